@@ -1,0 +1,74 @@
+"""Array types, and work on them that is spread over threads in a fixed order."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+FloatArray = NDArray[np.floating[Any]]
+IntArray = NDArray[np.integer[Any]]
+BoolArray = NDArray[np.bool_]
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_n_threads: ContextVar[int] = ContextVar("n_threads", default=1)
+
+
+class Stack(Protocol):
+    """A float32 array of (scans, rows, voxels) that need not fit in memory."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, index: Any, /) -> Any: ...
+
+    def __setitem__(self, index: Any, value: Any, /) -> None: ...
+
+
+def blocks(length: int, size: int) -> list[slice]:
+    """Consecutive slices of at most `size` items that cover `length`."""
+    size = max(1, size)
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Let `parallel_map` use `count` threads, each with a serial BLAS.
+
+    The products here are too narrow for BLAS to share out well, and a serial BLAS makes results
+    independent of the number of threads.
+    """
+    token = _n_threads.set(max(1, count))
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        _n_threads.reset(token)
+
+
+def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map` on the allowed threads: results in order, and only a few of them held at a time."""
+    count = _n_threads.get()
+    if count == 1:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(count) as pool:
+        pending: deque[Future[Result]] = deque()
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def parallel_each(function: Callable[[Item], object], items: Iterable[Item]) -> None:
+    """`parallel_map` for a function that is called for its effect."""
+    deque(parallel_map(function, items), maxlen=0)

@@ -1,0 +1,1 @@
+"""Files: finding scans, reading tables and images, naming and writing derivatives."""

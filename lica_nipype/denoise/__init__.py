@@ -1,0 +1,1 @@
+"""Denoising on arrays: censoring, the temporal operator and smoothing."""

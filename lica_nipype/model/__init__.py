@@ -1,0 +1,1 @@
+"""The L-ICA model on arrays: reduction, group ICA, alignment, variances and EM."""

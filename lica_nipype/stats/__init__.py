@@ -1,0 +1,1 @@
+"""Designs, contrasts, tests and resampling, on arrays and tables."""
