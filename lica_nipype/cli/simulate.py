@@ -1,0 +1,104 @@
+"""`lica-simulate`: write a study with known truth."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Sequence
+from dataclasses import Field, fields
+from pathlib import Path
+from typing import Any
+
+from lica_nipype import __version__
+from lica_nipype.errors import InputError
+from lica_nipype.settings import flag
+from lica_nipype.simulate import PRESETS, simulate
+from lica_nipype.simulate.folder import PROGRAM, RECORD, read_settings
+from lica_nipype.simulate.options import Options, PaperOptions, RealisticOptions
+
+_SECTIONS = (
+    ("every preset", Options),
+    ("realistic and adni", RealisticOptions),
+    ("study1, study2 and study3", PaperOptions),
+)
+
+
+def _argument(option: Field[Any]) -> dict[str, Any]:
+    text = option.metadata["help"]
+    if isinstance(option.default, bool):
+        return {"action": argparse.BooleanOptionalAction, "help": text}
+    if isinstance(option.default, tuple):
+        return {"type": int, "nargs": "+", "metavar": "N", "help": text}
+    defaults = [f"{option.default:g}"]
+    for preset, (_, values) in PRESETS.items():
+        if values.get(option.name, option.default) != option.default:
+            defaults.append(f"{preset} {values[option.name]:g}")
+    kind = type(option.default)
+    metavar = "N" if kind is int else "X"
+    return {"type": kind, "metavar": metavar, "help": f"{text} (default: {'; '.join(defaults)})"}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog=PROGRAM,
+        usage="%(prog)s OUTPUT_DIR [options]",
+        description="Write a longitudinal fMRI study with known truth, as a raw BIDS data set "
+        "with derivatives/fmriprep and derivatives/truth.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("output_dir", type=Path, metavar="OUTPUT_DIR", help="new, empty, or simulated before")
+    add("--preset", choices=list(PRESETS), help="the kind of study (default: realistic)")
+    add(
+        "--config-file",
+        type=Path,
+        metavar="FILE",
+        help=f"options as JSON, such as a study's {RECORD}; the command line overrides them",
+    )
+    add("--nprocs", type=int, default=2, metavar="N", help="scans made at once (default: 2)")
+    add("--version", action="version", version=f"%(prog)s {__version__}")
+    added: set[str] = set()
+    for title, kind in _SECTIONS:
+        section = parser.add_argument_group(f"options of {title}")
+        for option in (option for option in fields(kind) if option.name not in added):
+            names = [flag(option.name), *["--random-seed"] * (option.name == "seed")]
+            section.add_argument(*names, **_argument(option))
+            added.add(option.name)
+    return parser
+
+
+def _write(output_dir: Path, config_file: Path | None, nprocs: int, **given: Any) -> str:
+    from lica_nipype.simulate import write_study
+
+    if nprocs < 1:
+        raise InputError(f"--nprocs is {nprocs}: give a whole number of 1 or more.")
+    given = {name: value for name, value in given.items() if value is not None}
+    options = read_settings(config_file) if config_file else {}
+    if given.keys() & {"n_subjects", "group_sizes"}:
+        options |= {"n_subjects": None, "group_sizes": None}
+    try:
+        study = simulate(**options | given)
+    except InputError as error:
+        source = f"{config_file}, with the command line: " if config_file else ""
+        raise InputError(*(source + problem for problem in error.problems)) from error
+    write_study(study, output_dir, nprocs)
+    people = study.table["participant_id"].nunique()
+    return f"Wrote {len(study)} scans of {people} people to {output_dir}"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("lica_nipype").setLevel(logging.INFO)
+    try:
+        print(_write(**vars(arguments)))
+    except InputError as error:
+        print(*(f"{PROGRAM}: {problem}" for problem in error.problems), sep="\n", file=sys.stderr)
+        return 2
+    except OSError as error:
+        print(f"{PROGRAM}: {error}. The study is incomplete: write it again.", file=sys.stderr)
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,45 @@
+"""Images, tables and JSON, written so that the same content gives the same bytes."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from isal.igzip import IGzipFile
+from numpy.typing import NDArray
+
+from lica_nipype.simulate.study import Study
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    table.to_csv(
+        path, sep="\t", index=False, na_rep="n/a", float_format="%.10g", lineterminator="\n"
+    )
+
+
+def write_image(path: Path, values: NDArray[Any], study: Study, time_step: float = 0.0) -> None:
+    """Write (V,) as a 3D image or (k, V) as a 4D one, a volume at a time."""
+    header = nib.Nifti1Header()
+    header.set_data_dtype(values.dtype)
+    header.set_data_shape(study.mask.shape + values.shape[:-1])
+    header.set_qform(study.affine, code="mni")
+    header.set_sform(study.affine, code="mni")
+    header.set_slope_inter(1, 0)
+    header.set_xyzt_units("mm", "sec" if time_step else None)
+    header["pixdim"][4] = time_step or 1
+    inside = np.ravel_multi_index(np.nonzero(study.mask), study.mask.shape, order="F")
+    volume = np.zeros(study.mask.size, values.dtype)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as raw, IGzipFile("", "wb", 1, raw, mtime=0) as packed:
+        header.write_to(packed)
+        for row in np.atleast_2d(values):
+            volume[inside] = row
+            packed.write(volume.tobytes())

@@ -1,0 +1,153 @@
+"""The presets, and the options that vary them."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import Field, dataclass, field, fields
+from typing import Any
+
+from lica_nipype.errors import InputError, Problems
+from lica_nipype.settings import flag
+
+MAX_NETWORKS = 20
+
+
+def _option(default: Any, low: float, high: float, text: str) -> Any:
+    """Inclusive bounds; whole-number bounds ask for a whole number."""
+    return field(default=default, metadata={"low": low, "high": high, "help": text})
+
+
+def _switch(text: str) -> Any:
+    return field(default=False, metadata={"help": text})
+
+
+@dataclass(frozen=True)
+class Options:
+    """What every preset takes."""
+
+    seed: int = _option(0, 0, 2**32 - 1, "the same seed gives the same study")
+    n_subjects: int = _option(24, 1, 100_000, "number of people")
+    n_networks: int = _option(8, 1, MAX_NETWORKS, "number of networks, q")
+    n_volumes: int = _option(150, 20, 5000, "volumes in a run")
+    repetition_time: float = _option(2.0, 0.1, 5.0, "seconds between volumes")
+
+    def conflicts(self) -> Iterator[str]:
+        """What is wrong with these options taken together."""
+        yield from ()
+
+
+@dataclass(frozen=True)
+class RealisticOptions(Options):
+    """Options of `realistic` and `adni`."""
+
+    group_sizes: tuple[int, ...] = _option((), 1, 100_000, "people in each group, controls first")
+    n_visits: int = _option(3, 1, 50, "planned visits, a year apart")
+    n_runs: int = _option(1, 1, 20, "runs in a visit")
+    voxel_size: float = _option(6.0, 2.0, 16.0, "voxel edge in mm")
+    dropout: float = _option(0.2, 0.0, 0.95, "share of follow-up visits that are missed")
+    effect: float = _option(0.3, -1.0, 1.0, "share that network 1's first node loses; 0 for none")
+    strength_effect: float = _option(0.0, -1.0, 0.9, "share of amplitude that network 2 loses")
+    connectivity_effect: float = _option(
+        0.0, -0.5, 0.5, "fall in the correlation between networks 3 and 4"
+    )
+    spread: float = _option(1.0, 0.0, 10.0, "the second group's map variability over the first's")
+    slope_spread: float = _option(0.0, 0.0, 1.0, "SD between people of each node's change")
+    irregular_months: bool = _switch("hold follow-up visits up to four months early or late")
+    noise: float = _option(0.8, 0.0, 20.0, "SD of the noise, in percent of the baseline")
+    n_artefacts: int = _option(5, 0, 50, "average number of artefacts in a run")
+    motion: float = _option(1.0, 0.0, 10.0, "scale of head motion; 0 for none")
+    dummy_scans: int = _option(0, 0, 10, "bright volumes at the start of a run")
+
+    def conflicts(self) -> Iterator[str]:
+        for name, needed in (("strength_effect", 2), ("connectivity_effect", 4)):
+            if getattr(self, name) and self.n_networks < needed:
+                yield (
+                    f"{flag(name)} is planted in network {needed}, but --n-networks is "
+                    f"{self.n_networks}. Ask for at least {needed} networks."
+                )
+        if self.group_sizes and sum(self.group_sizes) != self.n_subjects:
+            yield (
+                f"--group-sizes add up to {sum(self.group_sizes)}, but --n-subjects is "
+                f"{self.n_subjects}. Give only one of them."
+            )
+
+
+@dataclass(frozen=True)
+class PaperOptions(Options):
+    """Options of `study1`, `study2` and `study3`."""
+
+    tau2: float = _option(0.5, 0.0, 100.0, "visit variance, tau^2: 0.5 is low and 4 high")
+    beta: float = _option(1.5, -100.0, 100.0, "mean covariate effect at the last visit")
+    coverage: float = _option(0.1, 0.01, 0.5, "share of the image that a network covers")
+    effect_share: float = _option(1.0, 0.0, 1.0, "share of a network that the covariate affects")
+
+    def conflicts(self) -> Iterator[str]:
+        if self.n_subjects < 4:
+            yield f"--n-subjects is {self.n_subjects}: two groups of two need at least 4."
+
+
+PRESETS: dict[str, tuple[type[RealisticOptions] | type[PaperOptions], dict[str, Any]]] = {
+    "realistic": (RealisticOptions, {}),
+    "adni": (
+        RealisticOptions,
+        {
+            "n_subjects": 51,
+            "n_networks": 14,
+            "n_volumes": 140,
+            "repetition_time": 3.0,
+            "voxel_size": 3.0,
+            "dropout": 0.0,
+            "dummy_scans": 4,
+        },
+    ),
+    "study1": (PaperOptions, {"n_subjects": 20, "n_networks": 3, "n_volumes": 200}),
+    "study2": (PaperOptions, {"n_subjects": 40, "n_networks": 2, "n_volumes": 200, "beta": 0.75}),
+    "study3": (PaperOptions, {"n_subjects": 10, "n_networks": 3, "n_volumes": 200}),
+}
+
+
+def _number(option: Field[Any], value: Any) -> int | float:
+    low, high = option.metadata["low"], option.metadata["high"]
+    whole = isinstance(low, int)
+    value = value.item() if hasattr(value, "item") else value
+    is_number = type(value) is int or (isinstance(value, float) and not whole)
+    if not (is_number and low <= value <= high and math.isfinite(value)):
+        raise InputError(
+            f"{flag(option.name)} is {value!r}: give a {'whole ' * whole}number from "
+            f"{low:.10g} to {high:.10g}."
+        )
+    return value if whole else float(value)
+
+
+def _checked(option: Field[Any], value: Any) -> Any:
+    if isinstance(option.default, bool):
+        if not isinstance(value, bool):
+            raise InputError(f"{flag(option.name)} is {value!r}: give true or false.")
+        return value
+    if isinstance(option.default, tuple):
+        items = value if isinstance(value, list | tuple) else [value]
+        return tuple(_number(option, item) for item in items)
+    return _number(option, value)
+
+
+def resolve_options(preset: str, given: Mapping[str, Any]) -> RealisticOptions | PaperOptions:
+    """Lay `given` over a preset, refusing every fault at once. None stands for the default."""
+    if not isinstance(preset, str) or preset not in PRESETS:
+        raise InputError(f"There is no preset called {preset!r}: choose {', '.join(PRESETS)}.")
+    kind, defaults = PRESETS[preset]
+    known = {option.name: option for option in fields(kind)}
+    problems = Problems()
+    values = {}
+    for name, value in given.items():
+        if value is not None and name not in known:
+            choices = ", ".join(map(flag, known))
+            problems.add(f"The preset {preset} has no option {flag(name)}. It takes {choices}.")
+        elif value is not None:
+            with problems.gather():
+                values[name] = _checked(known[name], value)
+    problems.raise_any()
+    if values.get("group_sizes"):
+        values.setdefault("n_subjects", sum(values["group_sizes"]))
+    options = kind(**defaults | values)
+    if conflicts := list(options.conflicts()):
+        raise InputError(*conflicts)
+    return options

@@ -1,0 +1,227 @@
+"""Resting-state studies with overlapping networks, artefacts, motion and dropout."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lica_nipype.arrays import FloatArray
+from lica_nipype.simulate import nuisance
+from lica_nipype.simulate.anatomy import NETWORKS, Brain, Node, brain
+from lica_nipype.simulate.cohort import (
+    MONTHS_BETWEEN_VISITS,
+    Slot,
+    choose_groups,
+    enrol,
+    session_labels,
+)
+from lica_nipype.simulate.confounds import confounds_table, tissue_voxels
+from lica_nipype.simulate.options import RealisticOptions
+from lica_nipype.simulate.randomness import (
+    Level,
+    SmoothField,
+    autoregress,
+    resting_spectrum,
+    stream,
+    with_random_phases,
+)
+from lica_nipype.simulate.study import Scan, Study
+
+# Signal sizes are standard deviations in image units, where the baseline is about 1000.
+PERCENT = 10.0
+NETWORK_SIGNAL = 0.8 * PERCENT
+ARTEFACT_SIGNAL = 1.2 * PERCENT
+JERK_SIGNAL_PER_MM = 2.0 * PERCENT
+DRIFT = 0.003
+UNCORRECTED_MOTION = 0.3
+NODE_SIGMA_MM = 12.0
+NOISE_FWHM_MM = 7.0
+TEXTURE_FWHM_MM = 16.0
+NOISE_MEMORY_SECONDS = 1.5
+
+
+class Variability(NamedTuple):
+    """Standard deviations of what varies at one level."""
+
+    shift_mm: float  # a node's place, along each axis
+    gain: float  # a node's height
+    texture: float  # a smooth field that multiplies the map
+    log_amplitude: float  # a time course's size
+    loading: float  # the factor loadings behind connectivity
+
+
+BETWEEN_PEOPLE = Variability(3.0, 0.15, 0.15, 0.2, 0.12)
+BETWEEN_VISITS = Variability(1.0, 0.08, 0.08, 0.1, 0.06)
+SHIFT_MM = float(np.hypot(BETWEEN_PEOPLE.shift_mm, BETWEEN_VISITS.shift_mm))
+# Loadings this short keep a correlation matrix positive definite under any planted change.
+_LONGEST_LOADINGS = 0.67
+_LARGEST_CORRELATION_CHANGE = 0.54
+
+
+class _Traits(NamedTuple):
+    """One draw of everything in `Variability`."""
+
+    shift_mm: FloatArray  # (q, 3 nodes, 2 sides, 3 axes)
+    gain: FloatArray  # (q, 3 nodes)
+    texture: FloatArray  # (q, V)
+    log_amplitude: FloatArray  # (q,)
+    loading: FloatArray  # (q, 2)
+
+
+def _node_map(anatomy: Brain, node: Node, shifts: FloatArray, blur_mm: float = 0.0) -> FloatArray:
+    """A node moved by `shifts`; with `blur_mm`, its average over Gaussian shifts of that SD."""
+    sides = (1, -1) if node.paired else (1,)
+    sigma = NODE_SIGMA_MM / len(sides) ** (1 / 3)  # A pair has the volume of a single node.
+    width = float(np.hypot(sigma, blur_mm))
+    centres = [np.array([side * node.x, node.y, node.z]) for side in sides]
+    blobs = [anatomy.blob(centre + shifts[n], width) for n, centre in enumerate(centres)]
+    return np.sum(blobs, axis=0) * np.float32((sigma / width) ** 3)
+
+
+class _Scanner:
+    """Makes any scan of one study from its seed alone."""
+
+    def __init__(self, options: RealisticOptions, slots: list[Slot], n_groups: int) -> None:
+        self.options, self.slots, self.n_groups = options, slots, n_groups
+        self.brain = brain(options.voxel_size)
+        self.networks = NETWORKS[: options.n_networks]
+        self.expected_nodes = np.array(
+            [
+                [_node_map(self.brain, node, np.zeros((2, 3)), SHIFT_MM) for node in network.nodes]
+                for network in self.networks
+            ]
+        )
+        self.tissues = tissue_voxels(self.brain, self.expected_nodes.sum(axis=1))
+        self.noise = self._field(NOISE_FWHM_MM)
+        self.texture = self._field(TEXTURE_FWHM_MM)
+
+    def _field(self, fwhm_mm: float) -> SmoothField:
+        fwhm = fwhm_mm / self.options.voxel_size
+        return SmoothField(self.brain.mask, (fwhm, fwhm, fwhm))
+
+    def _traits(self, rng: np.random.Generator, sd: Variability) -> _Traits:
+        count = len(self.networks)
+        return _Traits(
+            rng.normal(0, sd.shift_mm, (count, 3, 2, 3)),
+            rng.normal(0, sd.gain, (count, 3)),
+            self.texture.draw(rng, count) * sd.texture,
+            rng.normal(0, sd.log_amplitude, count),
+            rng.normal(0, sd.loading, (count, 2)),
+        )
+
+    def _elapsed(self, slot: Slot) -> float:
+        """0 at baseline and 1 when the last visit is due."""
+        return slot.months / (MONTHS_BETWEEN_VISITS * max(1, self.options.n_visits - 1))
+
+    def _dose(self, slot: Slot) -> float:
+        """The share of each planted effect that a scan gets: all, for the last group at last."""
+        return self._elapsed(slot) * slot.group / max(1, self.n_groups - 1)
+
+    def _maps(self, slot: Slot, traits: _Traits, slopes: FloatArray) -> FloatArray:
+        nodes = np.empty_like(self.expected_nodes)
+        for index, number in np.ndindex(nodes.shape[:2]):
+            node = self.networks[index].nodes[number]
+            nodes[index, number] = _node_map(self.brain, node, traits.shift_mm[index, number])
+        nodes *= (1 + traits.gain + slopes * self._elapsed(slot)).astype(np.float32)[..., None]
+        nodes *= 1 + traits.texture[:, None]
+        if slot.group == 1:
+            # Wider shifts would blur the group's mean map, and a null test would not be null.
+            nodes += (self.options.spread - 1) * (nodes - self.expected_nodes)
+        nodes[0, 0] *= max(0.0, 1 - self.options.effect * self._dose(slot))
+        return nodes.sum(axis=1)
+
+    def _correlations(self, slot: Slot, traits: _Traits) -> FloatArray:
+        loadings = np.array([network.loadings for network in self.networks]) + traits.loading
+        lengths = np.linalg.norm(loadings, axis=1, keepdims=True)
+        loadings /= np.maximum(1, lengths / _LONGEST_LOADINGS)
+        correlations = loadings @ loadings.T
+        np.fill_diagonal(correlations, 1)
+        if fall := self.options.connectivity_effect * self._dose(slot):
+            limit = _LARGEST_CORRELATION_CHANGE
+            correlations[[2, 3], [3, 2]] -= np.clip(fall, -limit, limit)
+        return correlations
+
+    def _time_courses(self, rng: np.random.Generator, slot: Slot, traits: _Traits) -> FloatArray:
+        options = self.options
+        spectrum = resting_spectrum(options.n_volumes, options.repetition_time)
+        spectra = spectrum[:, None] * rng.rayleigh(size=(len(spectrum), len(self.networks)))
+        series = with_random_phases(rng, spectra, options.n_volumes)
+        series = series @ np.linalg.cholesky(self._correlations(slot, traits)).T
+        amplitudes = NETWORK_SIGNAL * np.exp(traits.log_amplitude)
+        amplitudes[1:2] *= max(0.0, 1 - options.strength_effect * self._dose(slot))
+        return (series * amplitudes).astype(np.float32)
+
+    def _baseline_course(self, rng: np.random.Generator) -> FloatArray:
+        """Scanner drift, after any volumes from before the steady state, (T, 1)."""
+        course = 1 + rng.normal(0, DRIFT) * np.linspace(-1, 1, self.options.n_volumes)
+        course[: self.options.dummy_scans] += 0.2 * 0.5 ** np.arange(self.options.dummy_scans)
+        return course[:, None]
+
+    def _background(
+        self, rng: np.random.Generator, restlessness: float
+    ) -> tuple[FloatArray, list[tuple[FloatArray, FloatArray]], FloatArray]:
+        """Noise (T, V), the structured nuisance as (time courses, maps) pairs, and motion."""
+        options, anatomy = self.options, self.brain
+        noise = self.noise.draw(rng, options.n_volumes)
+        autoregress(noise, float(np.exp(-options.repetition_time / NOISE_MEMORY_SECONDS)))
+        noise *= options.noise * PERCENT
+        series, maps = nuisance.artefacts(rng, anatomy, options.n_volumes, options.n_artefacts)
+        sources = [(self._baseline_course(rng), anatomy.baseline[None])]
+        sources.append((series * ARTEFACT_SIGNAL, maps))
+        motion, jerks = nuisance.head_motion(rng, options.n_volumes, restlessness)
+        sources.append((motion * UNCORRECTED_MOTION, anatomy.motion_patterns))
+        # Each jerk dims its volume in a pattern of its own, which no regressor can remove.
+        spoiled = np.flatnonzero(jerks)
+        sizes = JERK_SIGNAL_PER_MM * jerks[spoiled, None]
+        noise[spoiled] += sizes * (self.texture.draw(rng, len(spoiled)) - 0.5)
+        return noise, sources, motion
+
+    def __call__(self, index: int) -> Scan:
+        slot, options = self.slots[index], self.options
+        person = stream(options.seed, Level.PERSON, slot.person)
+        visit = stream(options.seed, Level.VISIT, slot.person, slot.visit)
+        run = stream(options.seed, Level.RUN, slot.person, slot.visit, slot.run)
+        lasting, passing = self._traits(person, BETWEEN_PEOPLE), self._traits(visit, BETWEEN_VISITS)
+        traits = _Traits(*map(np.add, lasting, passing))
+        slopes = options.slope_spread * person.standard_normal(traits.gain.shape)
+        maps = self._maps(slot, traits, slopes)
+        time_courses = self._time_courses(run, slot, traits)
+        bold, sources, motion = self._background(run, options.motion * person.lognormal(0, 0.5))
+        all_series, all_maps = zip((time_courses, maps), *sources, strict=True)
+        bold += np.hstack(all_series, dtype=np.float32) @ np.vstack(all_maps)
+        confounds = confounds_table(
+            bold, motion, self.tissues, options.repetition_time, options.dummy_scans
+        )
+        return Scan(bold, maps, time_courses, confounds)
+
+
+def realistic_study(preset: str, options: RealisticOptions) -> Study:
+    groups = choose_groups(preset, options)
+    cohort = enrol(
+        options.seed,
+        groups,
+        session_labels(preset, options.n_visits),
+        n_runs=options.n_runs,
+        dropout=options.dropout,
+        irregular=options.irregular_months,
+    )
+    scanner = _Scanner(options, cohort.slots, len(groups))
+    expected = scanner.expected_nodes
+    # A node's core is where it has at least half its height.
+    relative = expected / expected.max(axis=2, keepdims=True)
+    nodes = np.where(relative.max(axis=1) >= 0.5, relative.argmax(axis=1) + 1, 0)
+    beta_maps = np.zeros((options.n_visits, *nodes.shape), np.float32)
+    if len(groups) > 1:
+        beta_maps[:, 0] -= np.outer(np.linspace(0, options.effect, len(beta_maps)), expected[0, 0])
+    return Study(
+        preset=preset,
+        options=options,
+        mask=scanner.brain.mask,
+        affine=scanner.brain.affine,
+        table=cohort.table,
+        network_names=tuple(network.name for network in scanner.networks),
+        population_maps=expected.sum(axis=1),
+        nodes=nodes,
+        changed=(nodes == 1) & (beta_maps[-1] != 0),
+        beta_maps=beta_maps,
+        make_scan=scanner,
+    )
