@@ -52,7 +52,7 @@ class RealisticOptions(Options):
     spread: float = _option(1.0, 0.0, 10.0, "the second group's map variability over the first's")
     slope_spread: float = _option(0.0, 0.0, 1.0, "SD between people of each node's change")
     irregular_months: bool = _switch("hold follow-up visits up to four months early or late")
-    noise: float = _option(0.8, 0.0, 20.0, "SD of the noise, in percent of the baseline")
+    noise: float = _option(0.9, 0.0, 20.0, "SD of the noise, in percent of the baseline")
     n_artefacts: int = _option(5, 0, 50, "average number of artefacts in a run")
     motion: float = _option(1.0, 0.0, 10.0, "scale of head motion; 0 for none")
     dummy_scans: int = _option(0, 0, 10, "bright volumes at the start of a run")

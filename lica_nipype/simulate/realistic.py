@@ -33,7 +33,7 @@ ARTEFACT_SIGNAL = 1.2 * PERCENT
 JERK_SIGNAL_PER_MM = 2.0 * PERCENT
 DRIFT = 0.003
 UNCORRECTED_MOTION = 0.3
-NODE_SIGMA_MM = 12.0
+NODE_SIGMA_MM = 15.0
 NOISE_FWHM_MM = 7.0
 TEXTURE_FWHM_MM = 16.0
 NOISE_MEMORY_SECONDS = 1.5
@@ -90,6 +90,11 @@ class _Scanner:
                 for network in self.networks
             ]
         )
+        # A node's core is where it has at least half its height.
+        relative = self.expected_nodes / self.expected_nodes.max(axis=2, keepdims=True)
+        self.cores = np.where(relative.max(axis=1) >= 0.5, relative.argmax(axis=1) + 1, 0)
+        # The falling node's tail is spared in the other two cores, so that they are truly null.
+        self.falls = self.cores[0] <= 1
         self.tissues = tissue_voxels(self.brain, self.expected_nodes.sum(axis=1))
         self.noise = self._field(NOISE_FWHM_MM)
         self.texture = self._field(TEXTURE_FWHM_MM)
@@ -126,7 +131,7 @@ class _Scanner:
         if slot.group == 1:
             # Wider shifts would blur the group's mean map, and a null test would not be null.
             nodes += (self.options.spread - 1) * (nodes - self.expected_nodes)
-        nodes[0, 0] *= max(0.0, 1 - self.options.effect * self._dose(slot))
+        nodes[0, 0, self.falls] *= max(0.0, 1 - self.options.effect * self._dose(slot))
         return nodes.sum(axis=1)
 
     def _correlations(self, slot: Slot, traits: _Traits) -> FloatArray:
@@ -205,13 +210,11 @@ def realistic_study(preset: str, options: RealisticOptions) -> Study:
         irregular=options.irregular_months,
     )
     scanner = _Scanner(options, cohort.slots, len(groups))
-    expected = scanner.expected_nodes
-    # A node's core is where it has at least half its height.
-    relative = expected / expected.max(axis=2, keepdims=True)
-    nodes = np.where(relative.max(axis=1) >= 0.5, relative.argmax(axis=1) + 1, 0)
+    expected, nodes = scanner.expected_nodes, scanner.cores
     beta_maps = np.zeros((options.n_visits, *nodes.shape), np.float32)
     if len(groups) > 1:
-        beta_maps[:, 0] -= np.outer(np.linspace(0, options.effect, len(beta_maps)), expected[0, 0])
+        losses = np.linspace(0, options.effect, options.n_visits)
+        beta_maps[:, 0] -= np.outer(losses, expected[0, 0] * scanner.falls)
     return Study(
         preset=preset,
         options=options,
