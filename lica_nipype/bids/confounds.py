@@ -44,7 +44,7 @@ class Confounds:
 
 def _modern(name: str) -> str:
     """A column's name since fMRIPrep 1.2."""
-    name = name.lower()
+    name = name.lower().replace(" ", "")
     if "_" in name:
         return name
     stem = name.rstrip("0123456789")

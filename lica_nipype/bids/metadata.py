@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 import stat
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ MAX_JSON_BYTES = 16 * 2**20
 
 _MAX_POINTER_BYTES = 1024
 _POINTERS = (b"/annex/objects/", b"version https://git-lfs.github.com/spec/")
+_STRAY = re.compile(r"[\udc80-\udcff]")
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -69,10 +71,24 @@ def _marked_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
-    if b"\0" not in content[:200]:
-        return None
     even, odd = content[:200:2].count(0), content[1:200:2].count(0)
+    # In UTF-16 every other byte of Latin text is zero. A few zeros are only damage.
+    if 4 * max(even, odd) <= len(content[:200]):
+        return None
     return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _decode_unmarked(content: bytes) -> str:
+    """Windows-1252, or UTF-8 into which a little of it was pasted."""
+    mixed = content.decode("utf-8", errors="surrogateescape")
+    strays = len(_STRAY.findall(mixed))
+    valid = len(mixed) - len(mixed.encode("ascii", errors="ignore")) - strays
+    # The five bytes that Windows-1252 lacks stay distinct, so that two labels never merge.
+    if valid < strays:
+        return content.decode("cp1252", errors="backslashreplace")
+    return _STRAY.sub(
+        lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "backslashreplace"), mixed
+    )
 
 
 def decode(content: bytes, path: Path) -> tuple[str, bool]:
@@ -83,16 +99,15 @@ def decode(content: bytes, path: Path) -> tuple[str, bool]:
     except UnicodeDecodeError:
         if marked:
             raise InputError(f"{path} is not readable text. Save it again as UTF-8.") from None
-        # The five bytes that Windows-1252 lacks stay distinct, so that two labels never merge.
-        text, assumed = content.decode("cp1252", errors="backslashreplace"), True
+        text, assumed = _decode_unmarked(content), True
     if "\0" in text:
         raise InputError(f"{path} is not readable text. Save it again as UTF-8.")
     return text.lstrip("\ufeff"), assumed
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path, limit: int = MAX_JSON_BYTES) -> dict[str, Any]:
     """A JSON file's top-level object."""
-    text, _ = decode(read_bytes(path, MAX_JSON_BYTES), path)
+    text, _ = decode(read_bytes(path, limit), path)
     if not text.strip():
         raise InputError(f"{path} is empty. Restore it, or remove it.")
     try:

@@ -196,7 +196,7 @@ class Records:
                 return index, dict(rows)
         raise InputError(
             f"{table.path}: no value of {table.header[columns[0]]} "
-            f"({some(table.column(columns[0]), limit=4) or 'it has no rows'}) is one of the people "
+            f"({some(table.column(columns[0]), limit=4) or 'it is empty'}) is one of the people "
             f"analysed ({some(self._visits_of, limit=4)}). Use the sub- folders' labels."
         )
 

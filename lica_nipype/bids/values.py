@@ -169,7 +169,9 @@ def _spellings(name: str, cells: Sequence[Cell]) -> dict[str, str]:
     for text, own in plain.items():
         # In a genotype such as Aa, the case is the meaning.
         is_genotype = re.fullmatch(r"([a-z])\1", own.lower())
-        alike[own if is_genotype else re.sub(r"^0+(?=[0-9]+$)", "", fold(own))].append(text)
+        alike[own if is_genotype else re.sub(r"^0+(?=[0-9]+$)", "", fold(own).rstrip("."))].append(
+            text
+        )
     levels: dict[str, str] = {}
     for texts in alike.values():
         level = plain[min(texts, key=lambda text: (-counts[text], text))]

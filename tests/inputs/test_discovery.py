@@ -8,7 +8,7 @@ import pytest
 from lica_nipype.bids import tree
 from lica_nipype.bids.discovery import NoRunsError, discover, table_roots
 from lica_nipype.bids.entities import parse_entities
-from lica_nipype.errors import InputError, LicaWarning
+from lica_nipype.errors import InputError, LicaWarning, collect_warnings
 from lica_nipype.settings import Selection
 
 pytestmark = pytest.mark.filterwarnings("error::lica_nipype.errors.LicaWarning")
@@ -67,8 +67,9 @@ def test_real_listing_of_version_22(real_data, tmp_path):
 def test_real_listing_of_version_1_5(real_data, tmp_path):
     root = from_listing(real_data, "ds002799.txt", tmp_path)
     for task, count in ((None, 80), ("es", 173)):
-        with pytest.warns(LicaWarning, match="Not analysed"):
+        with collect_warnings() as warnings:
             runs = find(root, task_id=task).runs
+        assert ["sub-339" in warning for warning in warnings] == [True] * (task is None)
         assert len(runs) == count
         for run in runs:
             assert_own_companions(run)
@@ -305,6 +306,18 @@ def test_table_roots_need_no_bold(tmp_path):
     output = tmp_path / "derivatives/fmriprep"
     output.mkdir(parents=True)
     assert table_roots(output, Selection()) == (output, tmp_path)
+
+
+def test_read_only_input_is_left_as_it_was(tmp_path):
+    folder = add_run(tmp_path, "sub-01_task-rest_acq-a_dir-AP")
+    add_run(tmp_path, "sub-01_task-rest_acq-a_dir-PA")
+    before = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
+    folder.chmod(0o555)
+    dataset = find(tmp_path)
+    assert labels(dataset, "dir") == ["AP", "PA"]
+    for run in dataset.runs:
+        assert_own_companions(run)
+    assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")} == before
 
 
 def test_links_keep_their_names_even_when_absent(tmp_path, monkeypatch):
