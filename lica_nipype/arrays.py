@@ -32,6 +32,23 @@ class Stack(Protocol):
     def __setitem__(self, index: Any, value: Any, /) -> None: ...
 
 
+class Selected:
+    """Some scans of a stack, each row times a factor. It is read as `[:, row, voxels]`."""
+
+    def __init__(self, stack: Stack, scans: IntArray, factors: FloatArray | None = None) -> None:
+        self._stack, self._scans = stack, scans
+        self._factors = None if factors is None else factors[scans].astype(np.float32)
+        self.shape: tuple[int, ...] = (len(scans), *stack.shape[1:])
+
+    def __getitem__(self, index: tuple[slice, int, slice]) -> FloatArray:
+        scans, row, voxels = index
+        values = self._stack[self._scans[scans], row, voxels]
+        return values if self._factors is None else values * self._factors[scans, row, None]
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        raise TypeError("A selection is read-only.")
+
+
 def blocks(length: int, size: int) -> list[slice]:
     """Consecutive slices of at most `size` items that cover `length`."""
     size = max(1, size)

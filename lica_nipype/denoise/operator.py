@@ -1,0 +1,95 @@
+"""One projection that removes confounds, out-of-band frequencies and censored frames together.
+
+Filtering after regression would put nuisance back; a joint projection does not, and its rank is
+the exact number of dimensions that are left.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lica_nipype.arrays import BoolArray, FloatArray
+
+# Confounds files round their values, so a column that repeats others does so only this closely.
+_RANK_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class TemporalOperator:
+    """What denoising keeps of a run."""
+
+    kept: BoolArray
+    """(frames,) False for dummy and censored frames."""
+    basis: FloatArray
+    """(kept frames, dimensions) orthonormal time courses that span what is left."""
+    band_share: float = 1.0
+    """The share of frequencies that the filter passes."""
+
+    @property
+    def n_dimensions(self) -> int:
+        return self.basis.shape[1]
+
+    def project(self, centred: FloatArray) -> FloatArray:
+        """Coordinates (dimensions, voxels) of the kept frames' series (kept frames, voxels)."""
+        return self.basis.T.astype(centred.dtype) @ centred
+
+    def expand(self, coordinates: FloatArray, fill: float = np.nan) -> FloatArray:
+        """Series (frames, columns) from coordinates, with `fill` in the frames not kept."""
+        series = np.full((len(self.kept), coordinates.shape[1]), fill, coordinates.dtype)
+        series[self.kept] = self.basis.astype(coordinates.dtype) @ coordinates
+        return series
+
+
+def kept_frames(
+    n_frames: int, n_dummy: int, displacement: FloatArray | None, threshold: float
+) -> BoolArray:
+    """Frames after the dummies that are known to move at most `threshold` mm (0: any amount)."""
+    kept = np.arange(n_frames) >= n_dummy
+    if displacement is not None and threshold > 0:
+        kept &= displacement <= threshold
+    return kept
+
+
+def stop_band(n_frames: int, repetition_time: float, lower: float, upper: float) -> FloatArray:
+    """The discrete cosines (frames, k) below `lower` or above `upper` Hz; 0 turns an edge off."""
+    orders = np.arange(1, n_frames)
+    frequencies = orders / (2 * n_frames * repetition_time)
+    unwanted = (frequencies < lower) | ((frequencies > upper) & (upper > 0))
+    return np.cos(np.pi / n_frames * np.outer(np.arange(n_frames) + 0.5, orders[unwanted]))
+
+
+def temporal_operator(
+    kept: BoolArray,
+    regressors: FloatArray,
+    repetition_time: float,
+    band: tuple[float, float] = (0.0, 0.0),
+    n_dummy: int = 0,
+) -> TemporalOperator:
+    """The complement of the mean, `regressors` (frames, k) and the stop band, on kept frames."""
+    n_kept = int(kept.sum())
+    if n_kept == 0:
+        return TemporalOperator(kept, np.empty((0, 0)))
+    n_steady = len(kept) - n_dummy
+    cosines = stop_band(n_steady, repetition_time, *band)
+    columns = np.hstack([regressors[kept], cosines[kept[n_dummy:]]])
+    columns = columns[:, np.ptp(columns, axis=0) > 0]
+    nuisance = np.hstack([np.ones((n_kept, 1)), columns - columns.mean(axis=0)])
+    left, singular, _ = np.linalg.svd(nuisance / np.linalg.norm(nuisance, axis=0))
+    rank = int((singular > _RANK_TOLERANCE).sum())
+    return TemporalOperator(kept, left[:, rank:], 1 - cosines.shape[1] / n_steady)
+
+
+def centre_kept(series: FloatArray, kept: BoolArray) -> tuple[FloatArray, FloatArray, BoolArray]:
+    """The kept frames about their mean, that mean, and the voxels that are finite and vary.
+
+    Frames are dropped first, so that nothing in them reaches a result. Centring keeps float32
+    exact enough under a baseline far above the signal. `series` may be overwritten.
+    """
+    centred = series if kept.all() else series[kept]
+    with np.errstate(invalid="ignore", over="ignore"):
+        first = centred[0].copy()
+        centred -= first
+        offset = centred.mean(axis=0)
+        centred -= offset
+        energy = np.einsum("tv,tv->v", centred, centred)
+        return centred, first + offset, np.isfinite(energy) & (energy > 0)

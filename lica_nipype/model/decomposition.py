@@ -1,0 +1,118 @@
+"""From whitened scans to networks, by any of the four methods."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lica_nipype.arrays import BoolArray, FloatArray, Stack, parallel_map
+from lica_nipype.model.alignment import align
+from lica_nipype.model.group_ica import group_ica, loadings_on
+from lica_nipype.model.iteration import Checkpoints, Convergence, nearest_orthonormal
+from lica_nipype.model.population import Population, estimate_population
+from lica_nipype.model.published import fit_published
+from lica_nipype.model.subjects import Subjects
+from lica_nipype.model.unmixing import Unmixing, dual_regression, positive_skew, predict_missing
+from lica_nipype.model.visit_maps import VisitModel
+from lica_nipype.model.whitening import Allocator, WhitenedScans, in_memory
+from lica_nipype.progress import log
+from lica_nipype.settings import Fitting
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """A study's networks, ordered by explained variance and with positive skew."""
+
+    unmixed: Stack
+    """(scans, q, voxels) u, unshrunk."""
+    loadings: FloatArray
+    """(scans, r, q): a scan's stored components are about this times u."""
+    subjects: Subjects
+    population: Population
+    active: BoolArray
+    """(q, voxels) each network's own region, judged without the design."""
+    visit_model: VisitModel
+    explained_variance: FloatArray
+    stability: FloatArray
+    convergence: Convergence
+
+    def visit_maps(self, subject: int) -> tuple[FloatArray, FloatArray]:
+        """One person's posterior means (visits, q, voxels) and variance (q, voxels)."""
+        scans = self.subjects.scans[subject]
+        return self.visit_model.posterior(scans, np.array([self.unmixed[i] for i in scans]))
+
+    def scan_fits(self) -> FloatArray:
+        """(scans, q) the correlation of each unmixed map with the population's."""
+        maps = self.population.maps - self.population.maps.mean(axis=1, keepdims=True)
+        maps /= np.maximum(np.linalg.norm(maps, axis=1, keepdims=True), 1e-30)
+
+        def correlate(index: int) -> FloatArray:
+            own = self.unmixed[index]
+            return np.vecdot(own, maps) / np.sqrt(np.vecdot(own, own))
+
+        return np.array(list(parallel_map(correlate, range(len(self.loadings)))), float)
+
+
+def decompose(
+    scans: WhitenedScans,
+    subjects: Subjects,
+    unmixed: Stack,
+    settings: Fitting,
+    design: FloatArray | None = None,
+    allocate: Allocator = in_memory,
+    checkpoints: Checkpoints | None = None,
+) -> Decomposition:
+    """Fill `unmixed`, whose shape gives q. Only the published methods look at `design`."""
+    n_scans, q, _ = unmixed.shape
+    subjects, checkpoints = subjects.or_scans(), checkpoints or Checkpoints()
+    intercept = np.ones((n_scans, 1))
+    start = group_ica(scans, q, settings.n_restarts, np.random.default_rng(settings.random_seed))
+    maps = start.maps * positive_skew(start.maps)[:, None].astype(np.float32)
+    scans.complete(maps)
+    loadings = loadings_on(scans, maps)
+    published, convergence = None, Convergence()
+    signs: FloatArray = np.ones(q)
+    if settings.sees_design:
+        design = intercept if design is None else design
+        published = fit_published(
+            scans, subjects, design, loadings, settings, unmixed, allocate, checkpoints
+        )
+        unmixing, convergence = published.unmixing, published.convergence
+    elif settings.method == "dual-regression":
+        unmixing = dual_regression(scans, loadings)
+    else:
+        mixing = nearest_orthonormal(loadings)
+        aligned = align(scans.data, subjects, mixing, maps, settings.max_iter, checkpoints)
+        unmixing, convergence = Unmixing.orthonormal(aligned.mixing), aligned.convergence
+        signs = positive_skew(aligned.mean_maps)
+    if convergence.changes:
+        log.info(f"{settings.method} ran {len(convergence.changes)} iterations")
+    shares = unmixing.explained_variance(scans)
+    order = np.argsort(-shares, kind="stable")
+    unmixing = unmixing.arranged(order, signs)
+    unmixing.apply(scans, unmixed)
+
+    blind = estimate_population(unmixed, intercept, subjects, settings.n_states, pooled=True)
+    predict_missing(
+        unmixed, scans.missing, subjects, blind.variances.subject / blind.variances.scan
+    )
+    population = blind
+    if published:
+        population, visit_model = published.population, published.visit_model
+        order = np.abs(population.maps @ maps.T).argmax(axis=1)
+    elif settings.method == "dual-regression":
+        population = replace(blind, maps=maps[order])
+        visit_model = VisitModel(blind.maps, blind.map_variances, blind.variances, 0.0)
+    else:
+        noise = min(unmixing.noise_variance(scans, scans.data.shape[1]), blind.variances.scan[0])
+        visit_model = VisitModel(blind.maps, blind.map_variances, blind.variances, float(noise))
+    return Decomposition(
+        unmixed,
+        unmixing.loadings(scans),
+        subjects,
+        population,
+        blind.active_probability > 0.5,
+        visit_model,
+        np.sort(shares)[::-1],
+        start.stability[order],
+        convergence,
+    )

@@ -1,0 +1,112 @@
+"""Temporal-concatenation group ICA: the start of every method."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from lica_nipype.arrays import FloatArray, Stack, blocks, parallel_map
+from lica_nipype.errors import InputError
+from lica_nipype.model.whitening import WhitenedScans
+from lica_nipype.progress import track
+
+_POWER_PASSES = 4
+_VOXELS_IN_A_RESTART = 20_000
+_GAUSSIAN_LOG_COSH = 0.374567207491438
+
+
+@dataclass(frozen=True)
+class GroupMaps:
+    maps: FloatArray
+    """(q, voxels), uncorrelated and of unit variance."""
+    stability: FloatArray
+    """(q,) mean |r| with the matching map of each other restart; NaN after a single start."""
+
+
+def concatenated_pca(
+    data: Stack, weights: FloatArray, size: int, rng: np.random.Generator
+) -> tuple[FloatArray, FloatArray]:
+    """Leading eigenvalues and unit-variance maps of all scans' rows, weighted (scans, r).
+
+    Subspace iteration, which reads one scan at a time.
+    """
+    n_scans, n_rows, n_voxels = data.shape
+    width = min(size + max(10, size // 2), n_scans * n_rows, n_voxels)
+    loadings = rng.standard_normal((n_scans, n_rows, width), np.float32)
+    squared = (weights**2).astype(np.float32)[:, :, None]
+    basis: FloatArray | None = None
+
+    def multiply(scans: slice) -> FloatArray:
+        total = np.zeros((width, n_voxels), np.float32)
+        for index in range(scans.start, scans.stop):
+            scan = data[index]
+            if basis is not None:
+                loadings[index] = scan @ basis.T / n_voxels
+            total += (squared[index] * loadings[index]).T @ scan
+        return total
+
+    for _ in track(range(_POWER_PASSES + 1), _POWER_PASSES + 1, "Group PCA, passes"):
+        product = sum(parallel_map(multiply, blocks(n_scans, 4)), np.zeros((width, n_voxels)))
+        values, vectors = np.linalg.eigh(product @ product.T / n_voxels)
+        real = np.flatnonzero(values > 1e-11 * values[-1])[::-1]
+        basis = np.zeros((width, n_voxels), np.float32)
+        basis[: len(real)] = (vectors[:, real] / np.sqrt(values[real])).T @ product
+    assert basis is not None
+    maps = basis[: min(size, len(real))]
+    skew = np.einsum("kv,kv,kv->k", maps, maps, maps)
+    return np.sqrt(values[real][:size]), maps * np.where(skew < 0, -1, 1).astype(np.float32)[
+        :, None
+    ]
+
+
+def _unmix(white: FloatArray, start: FloatArray) -> FloatArray:
+    from sklearn.decomposition import fastica  # slow to import, and only needed here
+
+    def log_cosh(sources: FloatArray) -> tuple[FloatArray, FloatArray]:
+        slope = np.tanh(sources, out=sources)
+        return slope, 1 - np.vecdot(slope, slope) / slope.shape[1]
+
+    return fastica(white.T, whiten=False, fun=log_cosh, w_init=start, compute_sources=False)[1]
+
+
+def _non_gaussianity(sources: FloatArray) -> float:
+    log_cosh = np.abs(sources) + np.log1p(np.exp(-2 * np.abs(sources))) - np.log(2)
+    return float(((log_cosh.mean(axis=1) - _GAUSSIAN_LOG_COSH) ** 2).sum())
+
+
+def _matched_correlations(correlations: FloatArray) -> FloatArray:
+    from scipy.optimize import linear_sum_assignment
+
+    return np.abs(correlations)[linear_sum_assignment(np.abs(correlations), maximize=True)]
+
+
+def group_ica(
+    scans: WhitenedScans, n_components: int, n_restarts: int, rng: np.random.Generator
+) -> GroupMaps:
+    """ICA of the concatenated scans, each given the same total variance; the best of restarts."""
+    weights = np.sqrt(scans.variances / scans.variances.sum(axis=1, keepdims=True))
+    _, white = concatenated_pca(scans.data, weights, n_components, rng)
+    if len(white) < n_components:
+        raise InputError(
+            f"The scans span only {len(white)} dimensions inside the analysis mask, too few for "
+            f"{n_components} components. Ask for fewer, or use a larger mask."
+        )
+    sample = white[:, :: -(-white.shape[1] // _VOXELS_IN_A_RESTART)]
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(sample, bias=True)))
+    sample = ((vectors / np.sqrt(values)) @ vectors.T).astype(np.float32) @ sample
+    starts = rng.standard_normal((n_restarts, n_components, n_components), np.float32)
+    with warnings.catch_warnings():
+        # A restart that does not settle shows as low stability, which the outputs report.
+        warnings.filterwarnings("ignore", message="FastICA did not converge")
+        found = list(parallel_map(lambda start: _unmix(sample, start), starts))
+        best = found.pop(int(np.argmax([_non_gaussianity(each @ white) for each in found])))
+        maps = _unmix(white, best) @ white
+    matches = [_matched_correlations(best @ other.T) for other in found]
+    stability = np.mean(matches, axis=0) if matches else np.full(n_components, np.nan)
+    return GroupMaps(maps.astype(np.float32), np.minimum(stability, 1).astype(float))
+
+
+def loadings_on(scans: WhitenedScans, maps: FloatArray) -> FloatArray:
+    """Y pinv(G) for every scan, (scans, r, q), for uncorrelated maps G of unit variance."""
+    products = parallel_map(lambda index: scans.data[index] @ maps.T, range(len(scans)))
+    return np.array(list(products), float) / maps.shape[1]

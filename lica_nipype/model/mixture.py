@@ -1,0 +1,137 @@
+"""The mixture of Gaussians on the population maps (Eq. 3), seen through Gaussian noise.
+
+State 0 is the background, state 1 is positive and state 2, where there is one, is negative.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lica_nipype.arrays import FloatArray, IntArray
+
+_N_BINS = 512
+_MAD_TO_SD = 1.4826
+_TINY = 1e-12
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Parameters as (components, states): the paper's pi, mu and sigma^2."""
+
+    weights: FloatArray
+    means: FloatArray
+    variances: FloatArray
+
+
+@dataclass(frozen=True)
+class SourcePosterior:
+    """The posterior of s0, state by state."""
+
+    probabilities: FloatArray
+    """(components, states, voxels)."""
+    means: FloatArray
+    """(components, states, voxels)."""
+    variances: FloatArray
+    """(components, states, 1)."""
+    log_evidence: FloatArray
+    """(voxels,) the log density of the estimates."""
+
+    @property
+    def mean(self) -> FloatArray:
+        return (self.probabilities * self.means).sum(axis=1)
+
+    @property
+    def variance(self) -> FloatArray:
+        spread = self.variances + (self.means - self.mean[:, None]) ** 2
+        return (self.probabilities * spread).sum(axis=1)
+
+    @property
+    def active_probability(self) -> FloatArray:
+        return np.minimum(self.probabilities[:, 1:].sum(axis=1), 1)
+
+    @property
+    def state(self) -> IntArray:
+        return self.probabilities.argmax(axis=1)
+
+
+def source_posterior(
+    mixture: Mixture, estimates: FloatArray, noise: FloatArray, subspace: bool = False
+) -> SourcePosterior:
+    """The posterior of s0 from `estimates` (q, voxels) whose errors have variance `noise` (q,).
+
+    Components are independent given the mixing matrices, so the sum over all m^q joint states is
+    q sums over m. With `subspace`, at most one component is active in a voxel (section 2.4).
+    """
+    prior_mean, prior_variance = mixture.means[..., None], mixture.variances[..., None]
+    marginal = prior_variance + noise[:, None, None]
+    deviation = estimates[:, None] - prior_mean
+    log_joint = np.log(mixture.weights[..., None] / np.sqrt(2 * np.pi * marginal))
+    log_joint = log_joint - deviation**2 / (2 * marginal)
+    if subspace:
+        log_odds = log_joint[:, 1:] - log_joint[:, :1]
+        top = np.maximum(log_odds.max(axis=(0, 1)), 0)
+        odds = np.exp(log_odds - top)
+        total = np.exp(-top) + odds.sum(axis=(0, 1))
+        background = np.maximum(total - odds.sum(axis=1, keepdims=True), 0)
+        probabilities = np.concatenate([background, odds], axis=1) / total
+        log_evidence = log_joint[:, 0].sum(axis=0) + top + np.log(total)
+    else:
+        top = log_joint.max(axis=1, keepdims=True)
+        joint = np.exp(log_joint - top)
+        total = joint.sum(axis=1, keepdims=True)
+        probabilities, log_evidence = joint / total, (top + np.log(total)).sum(axis=(0, 1))
+    gain = prior_variance / marginal
+    return SourcePosterior(
+        probabilities, prior_mean + gain * deviation, (1 - gain) * prior_variance, log_evidence
+    )
+
+
+def _centre_and_spread(estimates: FloatArray) -> tuple[FloatArray, FloatArray]:
+    centre = np.median(estimates, axis=1, keepdims=True)
+    spread = _MAD_TO_SD * np.median(np.abs(estimates - centre), axis=1, keepdims=True)
+    return centre, np.maximum(spread, 1e-3 * estimates.std(axis=1, keepdims=True) + _TINY)
+
+
+def mean_limits(estimates: FloatArray, n_states: int) -> FloatArray:
+    """Bounds (2, q, states) that keep active states two deviations clear of the background.
+
+    Without them, a state with no tail to describe takes over part of the background, and that
+    part is then reported as active.
+    """
+    centre, spread = _centre_and_spread(estimates)
+    steps = np.array([[-1, 2, -np.inf], [1, np.inf, -2]])[:, None, :n_states]
+    return centre + spread * steps
+
+
+def maximise(moments: FloatArray, limits: FloatArray, noise: FloatArray | float = 0.0) -> Mixture:
+    """The M-step from the states' weighted sums (3, q, states) of 1, x and x^2."""
+    mass = np.maximum(moments[0], _TINY)
+    first, second = moments[1] / mass, moments[2] / mass
+    means = np.clip(first, *limits)
+    variances = np.maximum(second - 2 * means * first + means**2 - noise, _TINY)
+    return Mixture(mass / mass.sum(axis=1, keepdims=True), means, variances)
+
+
+def fit_mixture(estimates: FloatArray, noise: FloatArray, n_states: int) -> Mixture:
+    """Fit each row of `estimates` by EM on a fine histogram, which makes iterations free."""
+    estimates = estimates.astype(float)
+    centre, spread = _centre_and_spread(estimates)
+    counts, values = np.zeros((2, len(estimates), _N_BINS))
+    for row, scaled in enumerate(np.arcsinh((estimates - centre) / spread)):
+        bins = ((scaled - scaled.min()) / (np.ptp(scaled) + _TINY) * (_N_BINS - 1)).astype(int)
+        counts[row] = np.bincount(bins, minlength=_N_BINS)
+        values[row] = np.bincount(bins, estimates[row], _N_BINS) / np.maximum(counts[row], 1)
+    limits = mean_limits(estimates, n_states)
+    mixture = Mixture(
+        np.tile([0.85, 0.1, 0.05][:n_states], (len(estimates), 1)),
+        centre + spread * np.array([0, 4, -4][:n_states]),
+        spread**2 * np.array([0.5, 4, 4][:n_states]),
+    )
+    powers = counts * values ** np.arange(3)[:, None, None]
+    for _ in range(300):
+        probabilities = source_posterior(mixture, values, noise).probabilities
+        moments = np.einsum("qsb,kqb->kqs", probabilities, powers)
+        previous, mixture = mixture, maximise(moments, limits, noise[:, None])
+        if np.abs(mixture.weights - previous.weights).max() < 1e-5:
+            break
+    return mixture

@@ -1,0 +1,61 @@
+"""`-n auto`: the number of directions that the scans share.
+
+A scan's own order counts its artefacts too. The eigenvalues of the concatenated, whitened scans
+lie between 0 and 1, and say how much of a direction the average scan holds.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lica_nipype.arrays import FloatArray, IntArray
+from lica_nipype.errors import warn
+from lica_nipype.model.group_ica import concatenated_pca
+from lica_nipype.model.whitening import Allocator, MaskedScan, WhitenedScans
+from lica_nipype.progress import log
+from lica_nipype.settings import AUTO, Fitting
+
+MOST_COMPONENTS = 40
+_MOST_SCANS = 60
+_MOST_VOXELS = 40_000
+_CLEAR_DROP = 1.25
+_SHARE_OF_FIRST = 0.6
+
+
+def shared_directions(shares: FloatArray) -> int:
+    """The place of the steepest drop or, if none is clear, of the fall to 60% of the first."""
+    drops = shares[:-1] / shares[1:]
+    if len(drops) and drops.max() >= _CLEAR_DROP:
+        return int(drops.argmax()) + 1
+    return min(int((shares >= _SHARE_OF_FIRST * shares[0]).sum()), MOST_COMPONENTS)
+
+
+def choose_order(
+    settings: Fitting,
+    load: Callable[[int], MaskedScan],
+    ranks: IntArray,
+    n_voxels: int,
+    allocate: Allocator,
+) -> int:
+    """q, from an even sample of the scans and voxels unless the settings give it."""
+    if settings.n_components != AUTO:
+        return settings.n_components
+    chosen = np.linspace(0, len(ranks) - 1, min(len(ranks), _MOST_SCANS)).round().astype(int)
+    step = -(-n_voxels // _MOST_VOXELS)
+
+    def load_sample(index: int) -> MaskedScan:
+        scan = load(int(chosen[index]))
+        return MaskedScan(scan.components[:MOST_COMPONENTS, ::step], scan.eigenvalues)
+
+    shape = (len(chosen), min(MOST_COMPONENTS, int(ranks.max())), -(-n_voxels // step))
+    scans = WhitenedScans.from_scans(load_sample, shape, allocate)
+    weights = np.full(shape[:2], len(chosen) ** -0.5)
+    rng = np.random.default_rng(settings.random_seed)
+    q = shared_directions(concatenated_pca(scans.data, weights, MOST_COMPONENTS + 1, rng)[0])
+    log.info(f"The scans share {q} directions")
+    if q > ranks.min():
+        warn(
+            f"The scans share {q} directions, but one visit has only {ranks.min()} dimensions, so "
+            f"{ranks.min()} components are fitted. Give -n {q} to leave such visits out instead."
+        )
+    return min(q, int(ranks.min()))
