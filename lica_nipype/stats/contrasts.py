@@ -1,0 +1,72 @@
+"""A contrast of a design, and whether the design can estimate it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lica_nipype.arrays import FloatArray
+from lica_nipype.errors import InputError, Problems
+from lica_nipype.stats.design import Design
+from lica_nipype.stats.expressions import (
+    WeightedBrackets,
+    file_label,
+    parse_expression,
+    split_name,
+)
+from lica_nipype.stats.sandwich import Sandwich
+
+
+@dataclass(frozen=True)
+class Contrast:
+    name: str
+    expression: str
+    weights: FloatArray
+    """(k, p) over the coefficients of `Design.matrix`; k is 1 unless the test is an omnibus."""
+    omnibus: bool = False
+
+
+def combined_row(design: Design, brackets: WeightedBrackets) -> FloatArray:
+    parts = np.array([weight * design.row(bracket) for weight, bracket in brackets])
+    row = parts.sum(axis=0)
+    if np.abs(row).max() <= 1e-12 * np.abs(parts).max():
+        raise InputError("its brackets cancel, so it is zero whatever the data")
+    return row
+
+
+def checked_weights(design: Design, rows: FloatArray) -> FloatArray:
+    if not all(map(design.is_estimable, rows)):
+        raise InputError(
+            "it needs a cell of the design that has no scans (a covariate or session that a "
+            "bracket leaves out is averaged over all its levels)"
+        )
+    weights = design.in_coefficients(rows)
+    sandwich = Sandwich(design.matrix, design.subjects, (0.0, 1.0), weights)
+    if sandwich.rests_on_one_person:
+        raise InputError("it rests on one person's scan, from which no variance can be estimated")
+    if sandwich.freedom < 0.999:
+        raise InputError("too few people inform it")
+    return weights
+
+
+def make_contrast(
+    design: Design, name: str, expression: str, option: str = "--contrast"
+) -> Contrast:
+    brackets = parse_expression(expression, option)
+    try:
+        return Contrast(
+            name, expression, checked_weights(design, combined_row(design, brackets)[None])
+        )
+    except InputError as error:
+        raise InputError(f"{option} {name}: {error}. Change its brackets, or the model.") from None
+
+
+def named_contrasts(design: Design, texts: Sequence[str], option: str) -> list[Contrast]:
+    """From texts of the form 'NAME: EXPRESSION'."""
+    problems, taken, found = Problems(), set[str](), []
+    for text in texts:
+        with problems.gather():
+            name, expression = split_name(text, option)
+            found.append(make_contrast(design, file_label(name, taken), expression, option))
+    problems.raise_any()
+    return found

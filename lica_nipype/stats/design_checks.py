@@ -1,0 +1,92 @@
+"""Refusals of designs that cannot be estimated, with the terms named."""
+
+import numpy as np
+
+from lica_nipype.arrays import FloatArray
+from lica_nipype.errors import InputError, Problems
+from lica_nipype.model.subjects import Subjects
+from lica_nipype.stats.factors import Categorical, Factor, Numeric
+from lica_nipype.stats.formula import Term
+
+# Tables round their values, so a column that repeats others may do so only this closely.
+_TOLERANCE = 1e-5
+
+
+def check_factor(factor: Factor, subjects: Subjects, is_time: bool) -> None:
+    name = factor.name
+    if isinstance(factor, Numeric):
+        if not np.isfinite(factor.values).all():
+            raise InputError(f"{name} holds an infinite value. Correct it, or write n/a.")
+        if np.ptp(factor.values) == 0:
+            raise InputError(
+                f"{name} is {factor.values[0]:g} for every scan. Take it out of the model."
+            )
+        if is_time and not any(np.ptp(factor.values[own]) for own in subjects.scans):
+            raise InputError(
+                f"--time {name} does not change between anyone's visits. Name a column with a "
+                "value for each session, or put this one in --formula."
+            )
+        return
+    if is_time:
+        raise InputError(
+            f"--time {name} is not numeric: it holds {factor.levels[0]!r}. Name a column of "
+            "numbers, such as months since baseline."
+        )
+    if len(factor.levels) < 2:
+        raise InputError(
+            f"{name} is {factor.levels[0]!r} for every scan. Take it out of the model."
+        )
+    pairs = np.unique(np.column_stack([factor.codes, subjects.of_scan]), axis=0)
+    if alone := [factor.levels[i] for i in np.flatnonzero(np.bincount(pairs[:, 0]) < 2)]:
+        raise InputError(
+            f"Only one person has each of these levels of {name}: "
+            f"{', '.join(map(repr, alone[:8]))}. "
+            "No variance can be estimated from one person. Check the spelling, merge levels, or "
+            "leave the person out."
+        )
+
+
+def _rank(parts: list[FloatArray]) -> int:
+    matrix = np.hstack(parts)
+    return int(np.linalg.matrix_rank(matrix, tol=_TOLERANCE * np.sqrt(len(matrix))))
+
+
+def check_rank(
+    terms: dict[Term, FloatArray],
+    occasions: FloatArray,
+    factors: dict[str, Factor],
+    occasion: Factor,
+    subjects: Subjects,
+) -> None:
+    """Terms are judged with one effect for all visits, so an empty cell at a visit is no fault."""
+    if not terms:
+        return
+    n_columns = 1 + sum(columns.any(axis=0).sum() for columns in terms.values())
+    if len(subjects) <= n_columns:
+        raise InputError(
+            f"{len(subjects)} people are too few for the {n_columns} coefficients of "
+            f"{' + '.join(map(':'.join, terms))}. Use fewer terms, or more people."
+        )
+    problems = Problems()
+    accepted = {occasion.name: occasions}
+    for term, columns in sorted(terms.items(), key=lambda item: len(item[0])):
+
+        def gain(parts: list[FloatArray], columns: FloatArray = columns) -> int:
+            parts = [np.ones((len(columns), 1)), *parts]
+            return _rank([*parts, columns]) - _rank(parts)
+
+        # Crossed categories may have empty cells; they need only add something.
+        crossed = sum(isinstance(factors[name], Categorical) for name in term) > 1
+        found = gain(list(accepted.values()))
+        if found >= (1 if crossed else columns.shape[1]):
+            accepted[":".join(term)] = columns
+            continue
+        needed = dict(accepted)
+        for name in accepted:
+            if gain([part for other, part in needed.items() if other != name]) == found:
+                del needed[name]
+        problems.add(
+            f"The term {':'.join(term)} is collinear with {', '.join(needed) or 'the mean'}, so "
+            "their effects cannot be told apart. Take one of them out of the model."
+        )
+    problems.raise_any()

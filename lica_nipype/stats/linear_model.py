@@ -1,0 +1,141 @@
+"""Tests and predictions at every voxel of every component."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lica_nipype.arrays import BoolArray, FloatArray, IntArray, Stack, parallel_map
+from lica_nipype.model.population import Population
+from lica_nipype.model.variances import Variances, gls_weights, voxel_blocks
+from lica_nipype.settings import Testing
+from lica_nipype.stats.contrasts import Contrast
+from lica_nipype.stats.design import Design
+from lica_nipype.stats.family_wise import FamilyWise
+from lica_nipype.stats.sandwich import Sandwich, lower_triangle, wald
+from lica_nipype.stats.significance import NormalScores, false_discovery_rates, two_sided_p
+
+_CHI_SQUARED = 1e9
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Arrays of (q, voxels). An omnibus test has no single effect, and leaves those as NaN."""
+
+    effect: FloatArray
+    variance: FloatArray
+    f: FloatArray
+    """For one row, the square of t."""
+    z: FloatArray
+    """Its two-sided p is the test's. An omnibus test's is never negative."""
+    freedom: FloatArray
+    """(q,) of the denominator; infinite with the model's variance."""
+
+
+@dataclass(frozen=True)
+class MapTest(Estimate):
+    """Outside the tested `region`, z is 0 and each p is 1."""
+
+    p: FloatArray
+    p_fdr: FloatArray
+    p_fwe: FloatArray | None
+    region: BoolArray
+
+
+class LinearModel:
+    """`maps` (scans, q, voxels) under a design, with `variances` as the working covariance."""
+
+    def __init__(self, maps: Stack, design: Design, variances: Variances) -> None:
+        self.maps, self.design, self.variances = maps, design, variances
+
+    def _sandwiches(self, contrast: Contrast) -> list[Sandwich]:
+        design = self.design
+        return [
+            Sandwich(design.matrix, design.subjects, self.variances.of(each), contrast.weights)
+            for each in range(self.maps.shape[1])
+        ]
+
+    def _by_sandwich(self, component: int, sandwich: Sandwich, omnibus: bool) -> FloatArray:
+        parts = [sandwich.estimate(self.maps[:, component, b]) for b in voxel_blocks(self.maps)]
+        effects, covariance = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+        triangle = {pair: covariance[pair] for pair in lower_triangle(sandwich.n_rows)}
+        f = sandwich.f_statistic(wald(effects, triangle))
+        scale = sandwich.scale[0, 0]
+        return _layers(
+            scale * effects[0],
+            scale**2 * covariance[0, 0],
+            f,
+            sandwich.n_rows,
+            sandwich.freedom,
+            omnibus,
+        )
+
+    def _by_model(self, component: int, contrast: Contrast, population: Population) -> FloatArray:
+        """Eqs. 9 and 10: W(v) adds the variance of the voxel's likeliest state to nu^2."""
+        subject, scan = self.variances.of(component)
+        rows, design = contrast.weights, self.design
+        effect, variance, f = np.zeros((3, self.maps.shape[2]))
+        fits = [
+            gls_weights(design.matrix, design.subjects, (subject + source, scan))
+            for source in population.mixture.variances[component]
+        ]
+        for block in voxel_blocks(self.maps):
+            values = self.maps[:, component, block]
+            for state, (weights, covariance) in enumerate(fits):
+                where = population.states[component, block] == state
+                effects, spread = rows @ weights @ values[:, where], rows @ covariance @ rows.T
+                effect[block][where], variance[block][where] = effects[0], spread[0, 0]
+                f[block][where] = (effects * np.linalg.solve(spread, effects)).mean(axis=0)
+        return _layers(effect, variance, f, len(rows), _CHI_SQUARED, contrast.omnibus)
+
+    def estimate(self, contrast: Contrast, population: Population | None = None) -> Estimate:
+        """With the sandwich variance or, given the `population`, with the model's."""
+        components = range(self.maps.shape[1])
+        if population is None:
+            sandwiches = self._sandwiches(contrast)
+            layers = parallel_map(
+                lambda c: self._by_sandwich(c, sandwiches[c], contrast.omnibus), components
+            )
+            freedom = np.array([sandwich.freedom for sandwich in sandwiches])
+        else:
+            layers = parallel_map(lambda c: self._by_model(c, contrast, population), components)
+            freedom = np.full(len(components), np.inf)
+        effect, variance, f, z = np.stack(list(layers), axis=1)
+        return Estimate(effect, variance, f, z, freedom)
+
+    def test(
+        self,
+        contrast: Contrast,
+        settings: Testing,
+        region: BoolArray,
+        edges: IntArray | None = None,
+        population: Population | None = None,
+    ) -> MapTest:
+        """Corrections are over `region`. Resampling always uses the sandwich statistic."""
+        estimate = self.estimate(contrast, population)
+        estimate = replace(estimate, f=estimate.f * region, z=np.where(region, estimate.z, 0))
+        p = two_sided_p(estimate.z).astype(np.float32)
+        p_fdr, p_fwe = np.ones_like(p), None
+        p_fdr[region] = false_discovery_rates(p[region])
+        if settings.n_permutations:
+            z = estimate.z if population is None else self.estimate(contrast).z * region
+            resampling = FamilyWise(self.maps, self._sandwiches(contrast), region, settings, edges)
+            p_fwe = resampling.p_values(z, contrast.name)
+            if settings.fwe_method == "voxel":
+                p_fwe = np.maximum(p_fwe, p)
+        return MapTest(**vars(estimate), p=p, p_fdr=p_fdr, p_fwe=p_fwe, region=region)
+
+
+def _layers(
+    effect: FloatArray,
+    variance: FloatArray,
+    f: FloatArray,
+    n_rows: int,
+    freedom: float,
+    omnibus: bool,
+) -> FloatArray:
+    z = NormalScores(n_rows, freedom)(f)
+    if omnibus:
+        effect = variance = np.full_like(f, np.nan)
+    else:
+        z = np.copysign(z, effect)
+    return np.array([effect, variance, f, z], np.float32)

@@ -1,0 +1,103 @@
+"""GLS with a sandwich variance for each voxel, clustered by subject.
+
+The correction is CR2 (Bell and McCaffrey 2002). The degrees of freedom are theirs for one row,
+and those of the approximate Hotelling test (Pustejovsky and Tipton 2018) for several. Both depend
+on the design alone, so they are computed once for all voxels.
+"""
+
+import numpy as np
+
+from lica_nipype.arrays import FloatArray
+from lica_nipype.model.subjects import Subjects
+
+_FULL_LEVERAGE = 1e-9
+
+
+class Sandwich:
+    """One contrast (k, p) under a working covariance, `variances` = (nu^2, w)."""
+
+    def __init__(
+        self,
+        design: FloatArray,
+        subjects: Subjects,
+        variances: tuple[float, float],
+        contrast: FloatArray,
+    ) -> None:
+        self.subjects, self.variances = subjects, variances
+        self.basis, triangle = np.linalg.qr(subjects.whiten(design, *variances))
+        """(scans, p) spans the whitened design."""
+        directions, self.scale = np.linalg.qr(np.linalg.solve(triangle.T, contrast.T))
+        self.weights = self.basis @ directions
+        """(scans, k), orthonormal: whitened data to standardised effects. `scale` undoes that."""
+        self.adjusted = np.empty_like(self.weights)
+        """(scans, k): each person's weights times (I - H_ii)^(-1/2)."""
+        lost = 0.0
+        for count in np.unique(subjects.n_visits):
+            own = np.array([scans for scans in subjects.scans if len(scans) == count])
+            values, vectors = np.linalg.eigh(np.eye(count) - self.basis[own] @ self.basis[own].mT)
+            parts, full = vectors.mT @ self.weights[own], values < _FULL_LEVERAGE
+            lost += np.square(parts[full]).sum()
+            self.adjusted[own] = vectors @ (
+                parts / np.sqrt(np.where(full, np.inf, values))[..., None]
+            )
+        self.rests_on_one_person = bool(lost > 1e-8)
+        """Then part of the effect has no residual, and its variance would be too small."""
+        self.leverage = subjects.sum(self.adjusted[:, :, None] * self.basis[:, None])
+        """(subjects, k, p): how the fitted coefficients enter each person's score."""
+        self.n_rows = len(contrast)
+        self.freedom = 0.0 if self.rests_on_one_person else self._freedom()
+        """Of the denominator."""
+        self._level = self._unwhitened(self.weights).sum(axis=1)
+        self._dense = self._unwhitened(np.hstack([self.weights, self.basis]))
+        self._scoring = subjects.summing(self._unwhitened(self.adjusted))
+        self._fitted = self.leverage.reshape(-1, design.shape[1]).astype(np.float32)
+
+    def _unwhitened(self, weights: FloatArray) -> FloatArray:
+        return self.subjects.whiten(weights, *self.variances).T.astype(np.float32)
+
+    def _freedom(self) -> float:
+        """Match the variance estimate's own variance to a Wishart's, without N x N matrices."""
+        k, leverage = self.n_rows, self.leverage
+        own = self.subjects.sum(self.adjusted[:, :, None] * self.adjusted[:, None])
+        shared = leverage @ leverage.mT
+        cross = np.einsum("isp,itq->stpq", leverage, leverage, optimize=True)
+
+        def squares(matrices: FloatArray) -> float:
+            return float(np.square(matrices).sum() + np.square(np.trace(matrices, 0, 1, 2)).sum())
+
+        pairs = np.vdot(cross, cross.transpose(1, 0, 2, 3)) + np.square(np.trace(cross)).sum()
+        return k * (k + 1) / (pairs + squares(own - shared) - squares(shared)) - k + 1
+
+    def estimate(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Standardised effects (k, voxels) and their covariance (k, k, voxels)."""
+        level = values.mean(axis=0)
+        values = values - level
+        fitted = self._dense @ values
+        scores = self._scoring @ values - self._fitted @ fitted[self.n_rows :]
+        scores = scores.reshape(len(self.subjects), self.n_rows, -1)
+        effects = fitted[: self.n_rows] + self._level[:, None] * level
+        return effects, np.einsum("isv,itv->stv", scores, scores)
+
+    def f_statistic(self, wald: FloatArray) -> FloatArray:
+        """F on (k, `freedom`) degrees of freedom; for one row, the square of t."""
+        return wald * (self.freedom / (self.freedom + self.n_rows - 1) / self.n_rows)
+
+
+def wald(effects: FloatArray, covariance: dict[tuple[int, int], FloatArray]) -> FloatArray:
+    """d' V^-1 d element by element, from V's lower triangle. A zero variance adds 0."""
+    left, rest = list(effects), dict(covariance)
+    total = np.zeros_like(left[0])
+    for j in range(len(left)):
+        pivot = rest[j, j]
+        inverse = np.divide(1, pivot, out=np.zeros_like(pivot), where=pivot > 1e-12)
+        total += left[j] * left[j] * inverse
+        for s in range(j + 1, len(left)):
+            slope = rest[s, j] * inverse
+            left[s] = left[s] - slope * left[j]
+            for t in range(j + 1, s + 1):
+                rest[s, t] = rest[s, t] - slope * rest[t, j]
+    return total
+
+
+def lower_triangle(k: int) -> list[tuple[int, int]]:
+    return [(s, t) for s in range(k) for t in range(s + 1)]

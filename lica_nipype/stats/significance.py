@@ -1,0 +1,51 @@
+"""From test statistics to z, p and false discovery rates."""
+
+import numpy as np
+from scipy import special
+
+from lica_nipype.arrays import FloatArray
+
+SMALLEST_P = float(np.finfo(np.float32).tiny)
+_STEP = 0.002
+_KNOTS = np.sinh(np.arange(0, 12, _STEP))
+
+
+class NormalScores:
+    """The z whose two-sided p equals that of an F statistic (with one row, of a t).
+
+    It interpolates a table, since the incomplete beta function costs more than the test itself.
+    The error in z is under 1e-5.
+    """
+
+    def __init__(self, n_rows: int, freedom: float) -> None:
+        tail = special.fdtrc(n_rows, freedom, _KNOTS**2)
+        self._scores = -special.ndtri(np.maximum(tail, 1e-300) / 2)
+        self._slopes = np.diff(self._scores, append=self._scores[-1])
+
+    def __call__(self, f: FloatArray) -> FloatArray:
+        place = np.minimum(np.arcsinh(np.sqrt(f, dtype=float)) / _STEP, len(_KNOTS) - 1)
+        knot = place.astype(np.intp)
+        return self._scores[knot] + (place - knot) * self._slopes[knot]
+
+
+def two_sided_p(z: FloatArray) -> FloatArray:
+    return np.maximum(special.erfc(np.abs(z) / np.sqrt(2)), SMALLEST_P)
+
+
+def critical_value(freedom: FloatArray) -> FloatArray:
+    """The multiple of a standard error that gives a 95% interval."""
+    return np.where(np.isinf(freedom), special.ndtri(0.975), special.stdtrit(freedom, 0.975))
+
+
+def false_discovery_rates(p: FloatArray) -> FloatArray:
+    """Benjamini and Hochberg's adjusted p-values for a flat array."""
+    order = np.argsort(p)[::-1]
+    adjusted = np.empty_like(p)
+    adjusted[order] = np.minimum.accumulate(p[order] * (len(p) / np.arange(len(p), 0, -1)))
+    return adjusted
+
+
+def family_wise_p(observed: FloatArray, maxima: FloatArray) -> FloatArray:
+    """(1 + resamples that reach the observed value) / (1 + resamples). Rounding counts as a tie."""
+    below = np.searchsorted(np.sort(maxima), observed * (1 - 1e-4))
+    return (1 + len(maxima) - below) / (1 + len(maxima))

@@ -1,0 +1,169 @@
+"""The questions asked of every study: the standard contrasts and the omnibus tests."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lica_nipype.arrays import FloatArray
+from lica_nipype.errors import InputError, Problems, warn
+from lica_nipype.settings import Questions
+from lica_nipype.stats.contrasts import Contrast, checked_weights, combined_row, named_contrasts
+from lica_nipype.stats.design import SESSION, Design
+from lica_nipype.stats.expressions import WeightedBrackets, bracket_text, file_label
+from lica_nipype.stats.factors import Categorical
+
+Pattern = dict[str, str]
+_Sum = list[tuple[int, Pattern]]
+
+
+def _minus(after: Pattern, before: Pattern) -> _Sum:
+    return [(1, after), (-1, before)]
+
+
+def _crossed(left: _Sum, right: _Sum) -> _Sum:
+    return [(a * b, x | y) for a, x in left for b, y in right]
+
+
+def _text(parts: _Sum) -> str:
+    signed = (f"{'+' if sign > 0 else '-'} {bracket_text(pattern)}" for sign, pattern in parts)
+    return " ".join(signed).removeprefix("+ ")
+
+
+def _brackets(parts: _Sum) -> WeightedBrackets:
+    return [(sign, tuple(pattern.items())) for sign, pattern in parts]
+
+
+def _capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+class _Standard:
+    """The questions that the formula's first term raises."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.time = design, design.formula.time
+        first = next((term for term in design.formula.terms), ())
+        self.factor = design.factors[first[0]] if first else None
+        self.varies = first not in design.formula.constant
+
+    def _moments(self) -> list[tuple[str, _Sum]]:
+        if self.time:
+            return [("AtBaseline", [(1, {self.time: f"{self.design.baseline_time:.15g}"})])]
+        if self.design.sessions == ("",):
+            return [("", [(1, {})])]
+        return [(f"At{session}", [(1, {SESSION: session})]) for session in self.design.sessions]
+
+    def _sessions_of(self, level: str) -> set[str]:
+        assert isinstance(self.factor, Categorical)
+        has_level = self.factor.codes == self.factor.levels.index(level)
+        return set(self.design.table[SESSION][has_level])
+
+    def _changes(self, *levels: str) -> list[tuple[str, _Sum]]:
+        """From baseline to each later visit that all of `levels` have."""
+        if self.time:
+            return [(f"ChangePer{_capital(self.time)}", _minus({self.time: "1"}, {self.time: "0"}))]
+        first, *later = self.design.sessions
+        had = [s for s in later if all(s in self._sessions_of(level) for level in levels)]
+        return [(f"ChangeTo{s}", _minus({SESSION: s}, {SESSION: first})) for s in had or later]
+
+    def _differences(self) -> list[tuple[str, tuple[str, ...], _Sum]]:
+        factor = self.factor
+        if factor is None:
+            return []
+        if not isinstance(factor, Categorical):
+            return [(factor.name, (), _minus({factor.name: "1"}, {factor.name: "0"}))]
+        reference, *others = factor.levels
+        return [
+            (
+                f"{x}Vs{reference}",
+                (x, reference),
+                _minus({factor.name: x}, {factor.name: reference}),
+            )
+            for x in others
+        ]
+
+    def contrasts(self) -> Iterator[tuple[str, _Sum]]:
+        for name, _, difference in self._differences():
+            for when, moment in self._moments():
+                yield name + when, _crossed(difference, moment)
+        if isinstance(self.factor, Categorical):
+            for level in self.factor.levels:
+                for when, change in self._changes(level)[-1:]:
+                    yield level + when, _crossed([(1, {self.factor.name: level})], change)
+        for name, levels, difference in self._differences() if self.varies else []:
+            for when, change in self._changes(*levels)[-1:]:
+                yield name + when, _crossed(difference, change)
+        if self.factor is None or not self.varies:
+            for when, change in self._changes():
+                yield "c" + when[1:], change
+
+    def omnibus(self) -> Iterator[tuple[str, str, list[_Sum]]]:
+        differences = [difference for _, _, difference in self._differences()]
+        changes = [change for _, change in self._changes()]
+        moments = [moment for _, moment in self._moments()] + (changes if self.time else [])
+        factor, within = self.factor, changes
+        if factor is not None:
+            name = _capital(factor.name)
+            parts = [_crossed(d, moment) for d in differences for moment in moments]
+            yield f"any{name}", f"any effect of {factor.name}, at any visit", parts
+            if changes and self.varies:
+                parts = [_crossed(d, change) for d in differences for change in changes]
+                yield f"any{name}ByVisit", f"any change in the effect of {factor.name}", parts
+        if isinstance(factor, Categorical):
+            within = [_crossed([(1, {factor.name: x})], c) for x in factor.levels for c in changes]
+        if changes:
+            yield "anyChange", "any change over visits, in any group", within
+
+
+def standard_contrasts(design: Design) -> list[Contrast]:
+    """Those that cannot be estimated are skipped with a warning."""
+    taken, found = set[str](), []
+    for name, parts in _Standard(design).contrasts():
+        label = file_label(name, taken)
+        try:
+            weights = checked_weights(design, combined_row(design, _brackets(parts))[None])
+            found.append(Contrast(label, _text(parts), weights))
+        except InputError as error:
+            warn(f"The standard contrast {label} is skipped: {error}.")
+    return found
+
+
+def omnibus_contrasts(design: Design, taken: set[str]) -> list[Contrast]:
+    """Each tests those of its differences that the design can estimate."""
+    found = []
+    for name, meaning, candidates in _Standard(design).omnibus():
+        label = file_label(name, taken)
+        rows: list[FloatArray] = []
+        texts = []
+        for parts in candidates:
+            try:
+                row = combined_row(design, _brackets(parts))
+                checked_weights(design, row[None])
+            except InputError:
+                continue
+            if np.linalg.matrix_rank(np.array([*rows, row])) > len(rows):
+                rows.append(row)
+                texts.append(_text(parts))
+        try:
+            if not rows:
+                raise InputError("none of its differences can be estimated")
+            expression = f"{meaning}: {'; '.join(texts)}"
+            found.append(Contrast(label, expression, checked_weights(design, np.array(rows)), True))
+        except InputError as error:
+            warn(f"The omnibus test {label} is skipped: {error}.")
+    return found
+
+
+def asked_contrasts(design: Design, questions: Questions) -> tuple[list[Contrast], list[Contrast]]:
+    """What is to be tested, and what is to be predicted."""
+    problems = Problems()
+    tests, predictions = [], []
+    with problems.gather():
+        tests = named_contrasts(design, questions.contrast, "--contrast")
+    with problems.gather():
+        predictions = named_contrasts(design, questions.predict, "--predict")
+    problems.raise_any()
+    tests = tests or standard_contrasts(design)
+    if questions.omnibus:
+        tests += omnibus_contrasts(design, {test.name.lower() for test in tests})
+    return tests, predictions

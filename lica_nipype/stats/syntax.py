@@ -1,0 +1,61 @@
+"""Tokens of users' formulas and contrasts. Nothing that a user writes is ever evaluated."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from lica_nipype.errors import InputError
+
+MAX_LENGTH = 4000
+MAX_DEPTH = 20
+
+NAME = r"[^\W\d][\w.]*|`[^`]+`"
+QUOTED = r"""\"[^"]*"|'[^']*'|`[^`]*`"""
+
+
+def unquoted(text: str) -> str:
+    text = text.strip()
+    return text[1:-1] if re.fullmatch(QUOTED, text) else text
+
+
+class Scanner:
+    """Reads a text from left to right, skipping spaces."""
+
+    def __init__(self, text: str, option: str, remedy: str) -> None:
+        if len(text) > MAX_LENGTH:
+            raise InputError(
+                f"{option} has {len(text)} characters, over the limit of {MAX_LENGTH}. Shorten it."
+            )
+        self.text, self.option, self.remedy = text, option, remedy
+        self.position = self._depth = 0
+
+    def take(self, pattern: str) -> str | None:
+        """The next token, if it matches."""
+        match = re.compile(rf"\s*({pattern})").match(self.text, self.position)
+        if match is None:
+            return None
+        self.position = match.end()
+        return match[1]
+
+    def expect(self, pattern: str, wanted: str) -> str:
+        token = self.take(pattern)
+        if token is None:
+            rest = self.text[self.position :].strip()
+            raise self.error(f"expected {wanted} at {repr(rest[:20]) if rest else 'the end'}")
+        return token
+
+    def finish(self, wanted: str) -> None:
+        self.expect(r"\Z", wanted)
+
+    def error(self, cause: str) -> InputError:
+        shown = self.text if len(self.text) <= 200 else self.text[:200] + "..."
+        return InputError(f"{self.option} {shown!r}: {cause}. {self.remedy}")
+
+    @contextmanager
+    def nested(self) -> Iterator[None]:
+        self._depth += 1
+        if self._depth > MAX_DEPTH:
+            raise self.error(f"parentheses nest deeper than the limit of {MAX_DEPTH}")
+        yield
+        self.expect(r"\)", "')'")
+        self._depth -= 1
