@@ -1,0 +1,98 @@
+"""Simulated and real studies as denoised arrays, and how estimates are scored against truth."""
+
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from nilearn.image import resample_to_img
+from scipy.optimize import linear_sum_assignment
+
+from lica_nipype import LongitudinalICA
+from lica_nipype.denoise.operator import centre_kept, kept_frames, temporal_operator
+
+REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
+SCRATCH = Path(__file__).parents[1] / "scratch"
+MOTION_24P = r"^(trans|rot)_[xyz]"
+
+
+@dataclass
+class Arrays:
+    series: list
+    table: pd.DataFrame
+    mask: np.ndarray
+    affine: np.ndarray
+    maps: np.ndarray | None = None
+    time_courses: list | None = None
+
+    def fit(self, n_components, **options):
+        return LongitudinalICA(n_components, **options).fit(
+            self.series,
+            subjects=self.table.participant_id,
+            sessions=self.table.session_id.str.removeprefix("ses-"),
+            covariates=self.table,
+        )
+
+
+def denoised(study):
+    """24P, the default censoring and high-pass, and no smoothing; a paper preset as it is."""
+    series, maps, time_courses = [], [], []
+    for index in range(len(study)):
+        scan = study.scan(index)
+        bold = scan.bold.astype(np.float32)
+        if scan.confounds is not None:
+            confounds = scan.confounds.fillna(0)
+            kept = kept_frames(len(bold), 0, confounds.framewise_displacement.to_numpy(), 0.5)
+            regressors = confounds.filter(regex=MOTION_24P).to_numpy()
+            operator = temporal_operator(kept, regressors, study.repetition_time, (0.01, 0))
+            bold = operator.expand(operator.project(centre_kept(bold, kept)[0]))[kept]
+        series.append(bold)
+        maps.append(scan.maps)
+        time_courses.append(scan.time_courses)
+    return Arrays(series, study.table, study.mask, study.affine, np.array(maps), time_courses)
+
+
+def ds000220_folder():
+    folder = SCRATCH / "ds000220"
+    if not (folder / "participants.tsv").exists():
+        subprocess.run([sys.executable, REAL_DATA / "ds000220/make_bids.py", folder], check=True)
+    return folder
+
+
+def ds000220():
+    folder = ds000220_folder()
+    bolds = sorted(folder.glob("sub-*/ses-*/func/*desc-preproc_bold.nii.gz"))
+    mask_image = nib.load(next(folder.glob("sub-*/ses-*/func/*mask.nii.gz")))
+    mask = np.asanyarray(mask_image.dataobj) > 0
+    series = [nib.load(path).get_fdata(dtype=np.float32)[mask].T for path in bolds]
+    table = pd.DataFrame(
+        [path.parts[-4:-2] for path in bolds], columns=["participant_id", "session_id"]
+    )
+    table = table.merge(pd.read_csv(folder / "participants.tsv", sep="\t"))
+    return Arrays(series, table, mask, mask_image.affine)
+
+
+def smith_networks(mask, affine):
+    """The nine cortical networks of Smith et al. (2009), as (9, voxels)."""
+    image = nib.load(next((REAL_DATA / "smith2009").glob("*.nii*")))
+    target = nib.Nifti1Image(mask.astype(np.uint8), affine)
+    return np.delete(resample_to_img(image, target).get_fdata()[mask].T, 4, axis=0)
+
+
+def standardised(rows):
+    rows = rows - rows.mean(axis=-1, keepdims=True)
+    return rows / np.linalg.norm(rows, axis=-1, keepdims=True)
+
+
+def match(truth, estimates):
+    """For each true map: the estimate matched to it one to one, its sign, and their |r|."""
+    r = standardised(truth) @ standardised(estimates).T
+    rows, columns = linear_sum_assignment(np.abs(r), maximize=True)
+    return columns, np.sign(r[rows, columns]), np.abs(r[rows, columns])
+
+
+def mean_correlation(truth, estimates):
+    return float(np.vecdot(standardised(truth), standardised(estimates)).mean())

@@ -1,0 +1,39 @@
+"""Keys that change when an input, a setting or the product does."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from lica_nipype import __version__
+
+_ENDS = 2**16
+_READ_WHOLE = 2**25
+
+
+def fingerprint(path: Path | None) -> str | None:
+    """Of a file's content, without reading a large one. None if it is absent.
+
+    A gzip file ends in a checksum of all that it holds. A large uncompressed file has none, so
+    its times of change stand in.
+    """
+    if path is None or not path.is_file():
+        return None
+    status = path.stat()
+    digest = hashlib.sha256(str(status.st_size).encode())
+    with path.open("rb") as file:
+        if status.st_size <= (2 * _ENDS if path.suffix == ".gz" else _READ_WHOLE):
+            digest.update(file.read())
+            return digest.hexdigest()[:32]
+        head = file.read(_ENDS)
+        file.seek(-_ENDS, 2)
+        digest.update(head + file.read())
+    # Block gzip, which marks itself with an extra field, has a checksum for each block instead.
+    if path.suffix != ".gz" or head[3] & 4:
+        digest.update(f"{status.st_mtime_ns} {status.st_ctime_ns}".encode())
+    return digest.hexdigest()[:32]
+
+
+def key_of(*parts: Any) -> str:
+    text = json.dumps([__version__, *parts], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]

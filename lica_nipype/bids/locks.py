@@ -1,0 +1,30 @@
+"""Locks that keep two runs from writing the same files. They end with the process."""
+
+import errno
+import fcntl
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from lica_nipype.bids.names import STAGING
+from lica_nipype.progress import log
+
+_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+
+
+@contextmanager
+def locked(root: Path, name: str) -> Iterator[None]:
+    """Wait for, and hold, the lock called `name` of an output folder."""
+    path = root / STAGING / "locks" / name.lower()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            log.info(f"Waiting for another run that writes {name} in {root}")
+            fcntl.flock(file, fcntl.LOCK_EX)
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                raise
+            log.warning(f"{root} cannot be locked, so start no other run that writes {name} there.")
+        yield

@@ -1,0 +1,80 @@
+"""An analysis is built in a hidden folder of the output folder, and moved into place when whole.
+
+So a failure, a kill or a full disk spoils no earlier result.
+"""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from lica_nipype.bids.locks import locked
+from lica_nipype.bids.names import (
+    STAGING,
+    Names,
+    analysis_files,
+    figure_folder,
+    log_file,
+    report_file,
+)
+from lica_nipype.bids.writing import atomic
+
+
+def staging_folder(root: Path, desc: str) -> Path:
+    return root / STAGING / f"desc-{desc}"
+
+
+@contextmanager
+def new_tree(root: Path, desc: str) -> Iterator[Path]:
+    """An empty folder that stands in for `root`, and goes again if the block fails."""
+    tree = staging_folder(root, desc) / f"tree-{uuid.uuid4().hex[:12]}"
+    tree.mkdir(parents=True)
+    try:
+        yield tree
+    except BaseException:
+        shutil.rmtree(tree, ignore_errors=True)
+        raise
+
+
+def link(source: Path, target: Path) -> None:
+    """Share a file's content, or copy it where links fail. Outputs are never edited in place."""
+    source = source.resolve()
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        os.link(source, target)
+    except OSError:
+        with atomic(target) as temporary:
+            shutil.copyfile(source, temporary)
+
+
+def publish(staged: Names, root: Path) -> None:
+    """Replace the analysis of the same --desc. Its decomposition file goes first and comes last."""
+    desc, marker = staged.desc, staged.group("decomposition")
+    moves = {
+        path: root / path.relative_to(staged.root) for path in analysis_files(staged.root, desc)
+    }
+    moves[marker] = moves.pop(marker)
+    with locked(root, f"results-{desc}"):
+        for folder in {target.parent for target in moves.values()}:
+            folder.mkdir(parents=True, exist_ok=True)
+        old = analysis_files(root, desc)
+        stale = set(old) - set(moves.values())
+        markers = [path for path in old if path.name.endswith("_decomposition.json")]
+        records = [path for path in old if path.name.endswith("_model.json")]
+        methods = [log_file(root, desc, f"CITATION.{kind}") for kind in ("md", "bib")]
+        for path in (*markers, *records, report_file(root, desc), *methods, *stale):
+            path.unlink(missing_ok=True)
+        shutil.rmtree(figure_folder(root, desc), ignore_errors=True)
+        # A fit is reused on the word of its record, so that too follows the files it lists.
+        last = ("_model.json", "_decomposition.json")
+        for source in sorted(moves, key=lambda path: path.name.endswith(last)):
+            source.replace(moves[source])
+        for folder in {path.parent for path in stale}:
+            with suppress(OSError):
+                os.removedirs(folder)
+
+
+def clear(root: Path, desc: str) -> None:
+    shutil.rmtree(staging_folder(root, desc), ignore_errors=True)

@@ -1,0 +1,149 @@
+"""A contrast's maps and tables: computing, writing and reading them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lica_nipype.arrays import FloatArray, parallel_each
+from lica_nipype.bids.grid import Mask, VolumeGrid
+from lica_nipype.bids.images import ImageFile, write_image
+from lica_nipype.bids.names import Names
+from lica_nipype.bids.writing import write_table
+from lica_nipype.settings import Testing
+from lica_nipype.stats.analysis import Analysis, component_names
+from lica_nipype.stats.cluster_table import cluster_table
+from lica_nipype.stats.clustering import face_neighbours
+from lica_nipype.stats.contrasts import Contrast
+
+ALPHA = 0.05
+MAPS = {
+    "effect": "The contrast's estimate by generalised least squares.",
+    "variance": "The variance of the estimate.",
+    "F": "The omnibus test's F statistic.",
+    "z": "The normal score with the same two-sided p-value as the test.",
+    "p": "Two-sided p-values, uncorrected; 1 where nothing was tested.",
+    "p_fdr": "p-values adjusted for the false discovery rate over voxels and components.",
+    "p_fwe": "p-values corrected for family-wise error over voxels and components.",
+}
+TABLES = {
+    "clusters": "Clusters with |z| over the threshold or a family-wise p under 0.05. Size is in "
+    "voxels; coordinates (mm), the effect, its 95% interval and p-values are the peak's. "
+    "Grayordinates are grouped by structure.",
+    "strength": "The contrast on the natural logarithm of each network's amplitude.",
+    "connectivity": "The contrast on Fisher's z of the correlation between two networks.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class ContrastResult:
+    """One contrast. Maps are images with a volume for each component, or None if not computed."""
+
+    name: str
+    expression: str
+    clusters: pd.DataFrame = field(repr=False)
+    strength: pd.DataFrame = field(repr=False)
+    connectivity: pd.DataFrame = field(repr=False)
+    summary: dict[str, Any] = field(repr=False)
+    """The test's settings, degrees of freedom and counts of significant voxels."""
+    _mask: Mask = field(repr=False)
+    _values: Callable[[str], FloatArray | None] = field(repr=False)
+
+    def values(self, stat: str) -> FloatArray | None:
+        """A map as an array (components, voxels in the mask)."""
+        if stat not in MAPS:
+            raise KeyError(f"There is no map called {stat!r}. Choose among {', '.join(MAPS)}.")
+        return self._values(stat)
+
+    def _image(self, stat: str) -> Any:
+        values = self.values(stat)
+        if values is None:
+            return None
+        return self._mask.image(values, component_names(len(values)), float(stat.startswith("p")))
+
+    effect = property(lambda self: self._image("effect"))
+    variance = property(lambda self: self._image("variance"))
+    F = property(lambda self: self._image("F"))
+    z = property(lambda self: self._image("z"))
+    p = property(lambda self: self._image("p"))
+    p_fdr = property(lambda self: self._image("p_fdr"))
+    p_fwe = property(lambda self: self._image("p_fwe"))
+
+
+def run_contrast(
+    analysis: Analysis, mask: Mask, contrast: Contrast, settings: Testing
+) -> ContrastResult:
+    grid, edges = mask.grid, None
+    if isinstance(grid, VolumeGrid):
+        neighbours = edges = face_neighbours(grid.box(mask.inside))
+    else:
+        neighbours = np.unique(grid.axis.name[mask.inside], return_inverse=True)[1]
+    test = analysis.test(contrast, settings, edges)
+    own = {"F": test.f} if contrast.omnibus else {"effect": test.effect, "variance": test.variance}
+    maps = own | {stat: getattr(test, stat) for stat in ("z", "p", "p_fdr", "p_fwe")}
+    summary = {
+        "Name": contrast.name,
+        "Expression": contrast.expression,
+        "Omnibus": contrast.omnibus,
+        "Maps": [stat for stat, values in maps.items() if values is not None],
+        "NumeratorDegreesOfFreedom": len(contrast.weights),
+        "DegreesOfFreedom": test.freedom.tolist(),
+        "Testing": settings.options(),
+        "SignificantFDR": (test.p_fdr < ALPHA).sum(axis=1).tolist(),
+        "SignificantFWE": None if test.p_fwe is None else (test.p_fwe < ALPHA).sum(axis=1).tolist(),
+    }
+    threshold = settings.cluster_threshold
+    return ContrastResult(
+        contrast.name,
+        contrast.expression,
+        cluster_table(test, analysis.names, threshold, neighbours, mask.locate, edges is not None),
+        analysis.strength(contrast, settings),
+        analysis.connectivity(contrast, settings),
+        summary,
+        mask,
+        maps.get,
+    )
+
+
+def write_contrast(result: ContrastResult, names: Names, **shared: Any) -> None:
+    keys = ("Expression", "NumeratorDegreesOfFreedom", "DegreesOfFreedom", "Testing")
+    fields = {key: result.summary[key] for key in keys} | shared
+
+    def write(stat: str) -> None:
+        write_image(names.group(stat, result.name), getattr(result, stat), MAPS[stat], **fields)
+
+    parallel_each(write, result.summary["Maps"])
+    for kind, description in TABLES.items():
+        own = (
+            fields
+            if kind == "clusters"
+            else {key: fields[key] for key in ("Expression", "Testing")}
+        )
+        write_table(names.group(kind, result.name), getattr(result, kind), description, **own)
+
+
+def read_output_table(path: Path, text: tuple[str, ...] = ()) -> pd.DataFrame:
+    """Only `n/a` is missing, and the `text` columns stay text."""
+    return pd.read_csv(
+        path, sep="\t", na_values=["n/a"], keep_default_na=False, dtype=dict.fromkeys(text, object)
+    )
+
+
+def read_contrast(summary: Mapping[str, Any], names: Names, mask: Mask) -> ContrastResult:
+    name = summary["Name"]
+
+    @cache
+    def values(stat: str) -> FloatArray | None:
+        stored = stat in summary["Maps"]
+        return ImageFile.open(names.group(stat, name)).read(mask.inside) if stored else None
+
+    clusters, strength, connectivity = (
+        read_output_table(names.group(kind, name)) for kind in TABLES
+    )
+    return ContrastResult(
+        name, summary["Expression"], clusters, strength, connectivity, dict(summary), mask, values
+    )

@@ -1,0 +1,73 @@
+"""From a study's tables to its design."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from lica_nipype.bids.covariates import load_covariates
+from lica_nipype.bids.visits import VisitOrder, order_visits
+from lica_nipype.errors import InputError, Problems
+from lica_nipype.settings import Modelling
+from lica_nipype.stats.design import SESSION, SUBJECT, Design
+from lica_nipype.stats.formula import parse_formula
+
+MOTION = "mean_fd"
+"""A covariate that needs no table: each visit's mean framewise displacement."""
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Where covariates and the order of visits come from."""
+
+    roots: Sequence[str] = ()
+    file: str | None = None
+    session_label: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class StudyDesign:
+    table: pd.DataFrame
+    """A row for each visit, also for those that `design` leaves out."""
+    order: VisitOrder
+    design: Design
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, order: VisitOrder, modelling: Modelling) -> "StudyDesign":
+        return cls(table, order, Design(table, parse_formula(modelling), order.labels or ("",)))
+
+
+def read_design(
+    visits: Sequence[Mapping[str, Any]],
+    tables: Tables,
+    modelling: Modelling,
+    order: VisitOrder | None = None,
+) -> StudyDesign:
+    """For visits that have a `subject`, a `session` and a `mean_fd`."""
+    formula = parse_formula(modelling)
+    labels = [(visit["subject"], visit["session"]) for visit in visits]
+    columns = [name for name in formula.columns if name not in (SUBJECT, SESSION, "session_id")]
+    where: dict[str, Any] = {"roots": tables.roots, "file": tables.file}
+    problems = Problems()
+    with problems.gather():
+        table = load_covariates(
+            labels, columns, categorical=formula.categorical, optional=[MOTION], **where
+        )
+    with problems.gather():
+        order = order or order_visits(
+            labels, session_label=tables.session_label, time_column=formula.time, **where
+        )
+    problems.raise_any()
+    if MOTION in columns and MOTION not in table:
+        table[MOTION] = pd.Series([visit[MOTION] for visit in visits], dtype=float)
+        if table[MOTION].isna().all():
+            raise InputError(
+                f"{MOTION} comes from confounds files, and these runs have none. Take it out."
+            )
+    table.insert(0, SUBJECT, [f"sub-{subject}" for subject, _ in labels])
+    table.insert(1, SESSION, [session or "" for _, session in labels])
+    assert order is not None
+    study = StudyDesign.of(table, order, modelling)
+    study.design.warn_of_left_out(table)
+    return study

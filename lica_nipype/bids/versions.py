@@ -1,0 +1,39 @@
+"""The version of the stored formats, and the spelling of their JSON keys."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+from lica_nipype.errors import InputError
+
+FORMAT_VERSION = 1
+
+Record = TypeVar("Record")
+
+
+def check_version(content: Mapping[str, Any], path: Path) -> None:
+    version = content.get("FormatVersion")
+    if not isinstance(version, int):
+        raise InputError(
+            f"{path} has no FormatVersion, so lica-nipype did not write it. Remove it."
+        )
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this lica-nipype reads up to "
+            f"{FORMAT_VERSION}. Upgrade lica-nipype."
+        )
+
+
+def _camel(name: str) -> str:
+    return name.title().replace("_", "")
+
+
+def camel_case(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {_camel(name): value for name, value in values.items()}
+
+
+def from_camel_case(kind: type[Record], content: Mapping[str, Any]) -> Record:
+    """Build a dataclass from the keys that name its fields."""
+    names = [item.name for item in fields(kind)]  # type: ignore[arg-type]
+    return kind(**{name: content[_camel(name)] for name in names if _camel(name) in content})

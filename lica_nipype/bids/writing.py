@@ -1,0 +1,84 @@
+"""Atomic writes: a reader sees a whole file or none."""
+
+import json
+import math
+import re
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lica_nipype import __version__
+from lica_nipype.bids.names import sidecar
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+GENERATED_BY = [{"Name": "lica-nipype", "Version": __version__}]
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """A hidden path to write to, which takes the place of `path` if the block succeeds."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        yield temporary
+        temporary.replace(path)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(temporary)):
+            raise OSError(error.errno, error.strerror, str(path)) from error
+        raise
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def remove_partial_files(folder: Path) -> None:
+    """What killed writers left. The caller must be the folder's only writer."""
+    for path in folder.glob(".*.part"):
+        if re.fullmatch(r"\.[0-9a-f]{32}\.part", path.name):
+            path.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(_plain(content), indent=2, ensure_ascii=False) + "\n")
+
+
+def write_sidecar(path: Path, description: str, **fields: Any) -> None:
+    write_json(sidecar(path), {"Description": description, **fields, "GeneratedBy": GENERATED_BY})
+
+
+def write_table(path: Path, table: "pd.DataFrame", description: str, **fields: Any) -> None:
+    text = table.to_csv(
+        sep="\t", index=False, na_rep="n/a", float_format="%.8g", lineterminator="\n"
+    )
+    write_text(path, text)
+    write_sidecar(path, description, **fields)
+
+
+def write_matrix(
+    path: Path, values: Any, columns: list[str], description: str, **fields: Any
+) -> None:
+    """`write_table` for an array of numbers, at a tenth of the cost."""
+    row = "\t".join(["%.8g"] * len(columns)) + "\n"
+    body = (row * len(values) % tuple(values.ravel().tolist())).replace("nan", "n/a")
+    write_text(path, "\t".join(columns) + "\n" + body)
+    write_sidecar(path, description, **fields)

@@ -1,0 +1,176 @@
+"""From parsed arguments to a finished run."""
+
+import argparse
+import hashlib
+import os
+import shlex
+import shutil
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lica_nipype import __version__
+from lica_nipype.bids.derivative import check_writable, describe
+from lica_nipype.bids.locks import locked
+from lica_nipype.bids.names import STAGING, log_file, report_file
+from lica_nipype.bids.writing import write_json
+from lica_nipype.cli import overview
+from lica_nipype.cli.config import read_config
+from lica_nipype.cli.logs import Messages
+from lica_nipype.cli.parser import DEFAULTS, OPTIONS
+from lica_nipype.errors import InputError, Problems, collect_warnings
+from lica_nipype.progress import log
+from lica_nipype.settings import Settings
+from lica_nipype.stages.planning import Plan, make_plan
+from lica_nipype.stages.reporting import write_report
+from lica_nipype.workflows.execution import (
+    Execution,
+    check_execution,
+    read_plugin_file,
+    run_workflow,
+)
+from lica_nipype.workflows.nodes import settings_from
+from lica_nipype.workflows.resources import allowed_cpus, allowed_memory_gb, parse_memory
+from lica_nipype.workflows.study import study_graph
+
+_MOST_THREADS = 8
+_SLURM_THREADS = 4
+
+
+@dataclass(frozen=True)
+class Resources:
+    execution: Execution
+    n_threads: int
+    memory_gb: float | None
+
+
+def _resources(options: dict[str, Any]) -> Resources:
+    problems = Problems()
+    memory, plugin = None, {}
+    with problems.gather():
+        memory = parse_memory(options["mem"]) if "mem" in options else None
+    with problems.gather():
+        plugin = read_plugin_file(options["use_plugin"]) if "use_plugin" in options else {}
+    named = {name: options[name] for name in ("plugin", "nprocs") if name in options}
+    slurm = {name: value for name, value in options.items() if name.startswith("slurm_")}
+    execution = Execution(**plugin | named | slurm, mem_gb=memory)
+    with problems.gather():
+        check_execution(execution)
+    threads = options.get("omp_nthreads")
+    if threads is not None and (type(threads) is not int or threads < 1):
+        problems.add(f"--omp-nthreads is {threads!r}: give a whole number above 0.")
+    problems.raise_any()
+    if execution.uses_slurm:
+        return Resources(execution, threads or execution.nprocs or _SLURM_THREADS, memory)
+    cpus = execution.nprocs or execution.plugin_args.get("n_procs") or allowed_cpus()
+    return Resources(execution, min(threads or _MOST_THREADS, cpus), memory or allowed_memory_gb())
+
+
+def run(arguments: argparse.Namespace, kept: Messages) -> None:
+    given = {name: value for name in OPTIONS if (value := getattr(arguments, name)) is not None}
+    options = (read_config(Path(given["config_file"])) if "config_file" in given else {}) | given
+    options = {name: value for name, value in options.items() if value is not None}
+    bids_dir, root = (
+        Path(p).expanduser().absolute() for p in (arguments.bids_dir, arguments.output_dir)
+    )
+    work_dir = Path(options.get("work_dir", "work")).expanduser().absolute()
+    problems = Problems()
+    with problems.gather(), collect_warnings():
+        resources = _resources(options)
+    try:
+        settings = settings_from(
+            {k: v for k, v in options.items() if k in DEFAULTS or k == "disable_bandpass_filter"}
+        )
+    except InputError as error:
+        raise InputError(*error.problems, *problems.found) from None
+    if options.get("reports_only"):
+        problems.raise_any()
+        with collect_warnings():
+            report = write_report(
+                root, settings.outputs.desc, settings.outputs.reference_maps, resources.n_threads
+            )
+        log.info(f"The report is {report}")
+        return
+    with problems.gather(), collect_warnings():
+        plan = make_plan(bids_dir, root, arguments.analysis_level, settings)
+        if "work_dir" not in options:
+            work_dir = _default_work_dir(work_dir, plan, bids_dir)
+        check_writable(work_dir, "--work-dir", [bids_dir, *filter(None, [plan.source])])
+    problems.raise_any()
+    if options.get("dry_run"):
+        print(overview.whole(plan, resources.n_threads, resources.memory_gb))
+    else:
+        _execute(plan, resources, work_dir, options, kept)
+
+
+def _default_work_dir(usual: Path, plan: Plan, bids_dir: Path) -> Path:
+    """./work, unless that is read-only, as in a container, or inside the input."""
+    inputs = [path.resolve() for path in (bids_dir, plan.source) if path]
+    writable = os.access(usual if usual.exists() else usual.parent, os.W_OK)
+    if writable and not any(usual.resolve().is_relative_to(path) for path in inputs):
+        return usual
+    return plan.output_dir / STAGING / "work"
+
+
+def _run_name(plan: Plan) -> str:
+    """The same for runs that must take turns, and different for a job array's tasks."""
+    people = sorted(
+        plan.settings.selection.participant_label + plan.settings.selection.session_label
+    )
+    parts = [
+        plan.output_dir.resolve(),
+        plan.settings.outputs.desc,
+        *people * (plan.level != "group"),
+    ]
+    return f"lica_{plan.level}_{hashlib.sha256(repr(parts).encode()).hexdigest()[:10]}"
+
+
+def _execute(
+    plan: Plan, resources: Resources, work_dir: Path, options: dict[str, Any], kept: Messages
+) -> None:
+    root, desc, name = plan.output_dir, plan.settings.outputs.desc, _run_name(plan)
+    started = time.monotonic()
+    log.info(f"lica-nipype {__version__}")
+    log.debug(shlex.join(sys.argv))
+    for line in overview.brief(plan):
+        log.info(line)
+    if plan.level == "participant":
+        with collect_warnings():
+            plan.exclusions.announce()
+    stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}"
+    kept.keep_in(log_file(root, desc, f"{plan.level}_{stamp}.log"))
+    describe(root, plan.source)
+    with locked(root, f"group-{desc}" if plan.level == "group" else name):
+        workflow = study_graph(name, plan, resources.n_threads, resources.memory_gb)
+        workflow.base_dir = str(work_dir)
+        if options.get("clean_workdir"):
+            shutil.rmtree(work_dir / name, ignore_errors=True)
+        if options.get("write_graph"):
+            _write_graph(workflow, log_file(root, desc, "graph.dot"))
+        run_workflow(workflow, resources.execution, root / "logs")
+        _record_settings(plan.settings, root, plan.level)
+        if options.get("clean_workdir"):
+            shutil.rmtree(work_dir / name, ignore_errors=True)
+            with suppress(OSError):
+                work_dir.rmdir()
+    report = report_file(root, desc)
+    where = (
+        f"Open {report}"
+        if plan.level == "group" and report.exists()
+        else f"The outputs are in {root}"
+    )
+    log.info(f"Done in {time.monotonic() - started:.0f} s. {where}")
+
+
+def _record_settings(settings: Settings, root: Path, level: str) -> None:
+    """In the form that --config-file reads."""
+    if level == "group":
+        write_json(log_file(root, settings.outputs.desc, "settings.json"), settings.options())
+
+
+def _write_graph(workflow: Any, path: Path) -> None:
+    workflow.write_hierarchical_dotfile(str(path), colored=True)
+    log.info(f"The graph is {path}; Graphviz's `dot -Tsvg` draws it")

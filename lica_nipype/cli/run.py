@@ -1,0 +1,49 @@
+"""The `lica-nipype` command: its exit status and its last words."""
+
+import sys
+import traceback
+from collections.abc import Sequence
+
+from lica_nipype.cli.logs import Messages, messages
+from lica_nipype.cli.parser import build_parser
+from lica_nipype.errors import InputError
+from lica_nipype.progress import log
+
+MOST_PROBLEMS_SHOWN = 200
+
+
+def _refuse(error: InputError) -> int:
+    shown = [f"lica-nipype: error: {problem}" for problem in error.problems[:MOST_PROBLEMS_SHOWN]]
+    if hidden := len(error.problems) - len(shown):
+        shown.append(f"lica-nipype: and {hidden} more problems.")
+    print("\n".join(shown), file=sys.stderr)
+    return 2
+
+
+def _fail(error: BaseException, kept: Messages) -> int:
+    log.debug("".join(traceback.format_exception(error)))
+    cause = (
+        "interrupted"
+        if isinstance(error, KeyboardInterrupt)
+        else str(error) or type(error).__name__
+    )
+    where = f" The log is {kept.file}." if kept.file else ""
+    log.error(f"{cause}\nThe run did not finish; the same command resumes it.{where}")
+    return 1
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        arguments = build_parser().parse_args(argv)
+    except InputError as error:
+        return _refuse(error)
+    with messages(arguments.verbose) as kept:
+        try:
+            from lica_nipype.cli.command import run
+
+            run(arguments, kept)
+        except InputError as error:
+            return _refuse(error)
+        except (Exception, KeyboardInterrupt) as error:
+            return _fail(error, kept)
+    return 0

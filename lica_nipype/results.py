@@ -1,0 +1,224 @@
+"""A finished analysis: its maps and tables, and new questions without a refit."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lica_nipype.arrays import threads
+from lica_nipype.bids.entities import parse_entities, some
+from lica_nipype.bids.fitted import MAX_RECORD_BYTES, StoredFit
+from lica_nipype.bids.images import ImageFile
+from lica_nipype.bids.metadata import read_json
+from lica_nipype.bids.names import group_files
+from lica_nipype.bids.statmaps import ContrastResult, read_contrast, read_output_table, run_contrast
+from lica_nipype.bids.study_design import StudyDesign, Tables, read_design
+from lica_nipype.bids.versions import check_version, from_camel_case
+from lica_nipype.bids.visits import VisitOrder
+from lica_nipype.errors import InputError
+from lica_nipype.settings import Fitting, Modelling, Testing
+from lica_nipype.stats.analysis import Analysis
+from lica_nipype.stats.contrasts import Contrast, make_contrast
+from lica_nipype.stats.design import SESSION, SUBJECT
+from lica_nipype.stats.formula import parse_formula
+from lica_nipype.stats.standard import omnibus_contrasts, standard_contrasts
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Images with a volume for each component."""
+
+    maps: Any
+    standard_error: Any
+
+
+class Results:
+    """What `load_results` returns. Nothing here writes to the output folder."""
+
+    def __init__(
+        self,
+        stored: StoredFit,
+        description: dict[str, Any],
+        n_jobs: int,
+        study: StudyDesign | None = None,
+    ) -> None:
+        self._stored, self._n_jobs, self._new_study = stored, n_jobs, study
+        self._fit = stored.fit  # opened now, so that a later run cannot swap it
+        self.description = description
+        """The content of the decomposition file: settings, variances, convergence, warnings."""
+        self.component_names: list[str] = description["Components"]
+
+    def __repr__(self) -> str:
+        record = self._stored.record
+        return f"<Results {record.desc}: q = {record.n_components}, {len(record.visits)} visits>"
+
+    @cached_property
+    def _study(self) -> StudyDesign:
+        if self._new_study:
+            return self._new_study
+        order = VisitOrder(
+            tuple(self.description["Sessions"]), self.description["SessionOrderSource"]
+        )
+        modelling = Modelling.from_options(self.description["Settings"])
+        return StudyDesign.of(pd.DataFrame(self.description["Covariates"]), order, modelling)
+
+    @cached_property
+    def _analysis(self) -> Analysis:
+        return Analysis(
+            self._fit, self._study.design, Fitting.from_options(self._stored.record.options)
+        )
+
+    @contextmanager
+    def _computing(self) -> Iterator[Analysis]:
+        with threads(self._n_jobs):
+            yield self._analysis
+
+    def _image(self, values: Any) -> Any:
+        return self._stored.mask.image(values, self.component_names)
+
+    def _read(self, path: Path) -> Any:
+        return self._image(ImageFile.open(path).read(self._stored.mask.inside))
+
+    @property
+    def mask(self) -> Any:
+        mask = self._stored.mask
+        return mask.image(np.ones(mask.size, np.float32))
+
+    @property
+    def components(self) -> Any:
+        """Population maps, for the average participant at baseline."""
+        if not self._new_study:
+            return self._read(self._stored.names.group("components"))
+        with self._computing() as analysis:
+            return self._image(analysis.population.maps)
+
+    @property
+    def active_probability(self) -> Any:
+        if not self._new_study:
+            return self._read(self._stored.names.group("probability"))
+        with self._computing() as analysis:
+            return self._image(analysis.population.active_probability)
+
+    @property
+    def design(self) -> pd.DataFrame:
+        """A row for each visit modelled."""
+        return self._study.design.table.copy()
+
+    @property
+    def metrics(self) -> pd.DataFrame:
+        return read_output_table(self._stored.names.group("metrics"))
+
+    @property
+    def qc(self) -> pd.DataFrame:
+        return read_output_table(self._stored.names.group("qc"), ("session_id", "reason"))
+
+    @property
+    def amplitudes(self) -> pd.DataFrame:
+        """Each network's strength at each visit fitted."""
+        values = pd.DataFrame(self._fit.amplitudes, columns=self.component_names)
+        return pd.concat([self._study.table[[SUBJECT, SESSION]], values], axis=1)
+
+    def _visit(self, subject: str, session: str | None) -> dict[str, Any]:
+        wanted = subject.removeprefix("sub-"), session and session.removeprefix("ses-")
+        for visit in self._stored.record.visits:
+            if (visit["subject"], visit["session"]) == wanted:
+                return visit
+        raise InputError(f"Subject {subject} has no fitted session {session}. See `qc`.")
+
+    def visit_maps(self, subject: str, session: str | None = None) -> Any:
+        return self._read(
+            self._stored.names.source("visit_maps", self._visit(subject, session)["entities"])
+        )
+
+    def time_courses(self, subject: str, session: str | None = None) -> list[pd.DataFrame]:
+        """A table for each of the visit's runs, with NaN where a volume was censored."""
+        runs = self._visit(subject, session)["runs"]
+        return [read_output_table(self._stored.names.source("mixing", run)) for run in runs]
+
+    @cached_property
+    def contrasts(self) -> dict[str, ContrastResult]:
+        """The stored tests, by name. There are none after `with_design`."""
+        summaries = [] if self._new_study else self.description["Contrasts"]
+        return {
+            s["Name"]: read_contrast(s, self._stored.names, self._stored.mask) for s in summaries
+        }
+
+    def _run(self, contrast: Contrast, options: dict[str, Any]) -> ContrastResult:
+        with self._computing() as analysis:
+            return run_contrast(analysis, self._stored.mask, contrast, self._testing(options))
+
+    def _testing(self, options: dict[str, Any]) -> Testing:
+        return replace(Testing.from_options(self.description["Testing"]), **options)
+
+    def test(self, expression: str, name: str = "contrast", **options: Any) -> ContrastResult:
+        """Test a contrast such as '[group=AD] - [group=CN]' on maps, strength and connectivity.
+
+        `options` replace the analysis's own `variance`, `n_permutations`, `fwe_method`,
+        `cluster_threshold`, `test_components`, `test_region` and `random_seed`.
+        """
+        return self._run(make_contrast(self._study.design, name, expression), options)
+
+    def test_standard(self, **options: Any) -> dict[str, ContrastResult]:
+        """The standard set for the formula's first term."""
+        return {c.name: self._run(c, options) for c in standard_contrasts(self._study.design)}
+
+    def test_omnibus(self, **options: Any) -> dict[str, ContrastResult]:
+        """Any effect of the first term, any change in that effect, and any change over visits."""
+        return {c.name: self._run(c, options) for c in omnibus_contrasts(self._study.design, set())}
+
+    def predict(self, pattern: str, variance: str | None = None) -> Prediction:
+        """Eq. 7 for a bracket such as '[group=AD, session=y2, age=75]'."""
+        contrast = make_contrast(self._study.design, "pattern", pattern, "--predict")
+        with self._computing() as analysis:
+            found = analysis.predict(
+                contrast, self._testing({"variance": variance} if variance else {})
+            )
+        return Prediction(self._image(found.effect), self._image(np.sqrt(found.variance)))
+
+    def with_design(
+        self,
+        formula: str | None = None,
+        *,
+        constant_terms: Sequence[str] = (),
+        time: str | None = None,
+        covariates: str | os.PathLike[str] | None = None,
+    ) -> "Results":
+        """The same fit under another design.
+
+        Columns come from the `covariates` file if one is given, else from the analysis itself if
+        it used them all, else from the study's tables.
+        """
+        modelling, own = Modelling(formula, constant_terms, time), self._study  # type: ignore[arg-type]
+        if covariates is None and set(parse_formula(modelling).columns) <= set(own.table):
+            study = StudyDesign.of(own.table, own.order, modelling)
+            study.design.warn_of_left_out(own.table)
+        else:
+            tables = from_camel_case(Tables, self.description["Tables"])
+            tables = replace(tables, file=os.fspath(covariates)) if covariates else tables
+            study = read_design(self._stored.record.visits, tables, modelling, own.order)
+        return Results(self._stored, self.description, self._n_jobs, study)
+
+
+def load_results(
+    output_dir: str | os.PathLike[str], desc: str = "lica", *, n_jobs: int = 1
+) -> Results:
+    """Open the analysis that `group` wrote to `output_dir`. Tests use `n_jobs` threads."""
+    root = Path(output_dir).absolute()
+    found = {
+        parse_entities(p.name)["desc"]: p
+        for p in group_files(root, "tpl-*_desc-*_decomposition.json")
+    }
+    if desc not in found:
+        remedy = f"Choose desc among {some(found)}" if found else "Run the group level to its end"
+        raise InputError(f"{root} holds no finished analysis called {desc}. {remedy}.")
+    path = found[desc]
+    description = read_json(path, MAX_RECORD_BYTES)
+    check_version(description, path)
+    stored = StoredFit.open(path.with_name(path.name.replace("_decomposition.", "_model.")))
+    return Results(stored, description, n_jobs)

@@ -1,0 +1,1 @@
+"""The steps of an analysis, from files to files. They know nothing of Nipype."""

@@ -1,0 +1,85 @@
+"""Reading a run once, and denoising it in the few dimensions that its operator leaves."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lica_nipype.arrays import FloatArray
+from lica_nipype.bids.grid import Grid, Mask, VolumeGrid, resample
+from lica_nipype.bids.images import ImageFile, read_mask, write_image
+from lica_nipype.denoise.operator import centre_kept
+from lica_nipype.denoise.smoothing import smooth
+from lica_nipype.errors import InputError, warn
+from lica_nipype.stages.operators import PreparedRun
+
+
+@dataclass(frozen=True)
+class DenoisedRun:
+    coordinates: FloatArray
+    """(dimensions, voxels) in the operator's basis."""
+    mean: FloatArray
+    mask: Mask
+    """The brain mask, less the voxels that are constant or not finite."""
+    has_baseline: bool
+    """False for data whose mean was removed earlier."""
+
+    def on(self, grid: Grid) -> "DenoisedRun":
+        if grid == self.mask.grid:
+            return self
+        warn("Some visits have runs on different grids. They were resampled to the first run's.")
+        values, mask = resample(np.vstack([self.mean, self.coordinates]), self.mask, grid)
+        return DenoisedRun(values[1:], values[0], mask, self.has_baseline)
+
+
+def denoise_run(bold: Path, mask_file: Path | None, run: PreparedRun, fwhm: float) -> DenoisedRun:
+    image = ImageFile.open(bold)
+    grid = image.grid
+    if image.n_volumes != run.record.n_volumes:
+        raise InputError(
+            f"{bold} has {image.n_volumes} volumes, but its operator is for "
+            f"{run.record.n_volumes}. Give each run its own operator."
+        )
+    if fwhm and not isinstance(grid, VolumeGrid):
+        raise InputError(f"{bold} holds no surface mesh to smooth along. Set the smoothing to 0.")
+    if mask_file is None and isinstance(grid, VolumeGrid):
+        warn("Some runs have no brain mask, so all their voxels that vary are used.")
+    inside = np.ones(grid.size, bool) if mask_file is None else read_mask(mask_file, grid).inside
+    centred, mean, valid = centre_kept(image.read(inside), run.operator.kept)
+    if not valid.all():
+        centred, mean = centred.compress(valid, axis=1), mean[valid]
+        inside[inside] = valid
+    coordinates = run.operator.project(centred)
+    if not valid.any():
+        return DenoisedRun(coordinates, mean, Mask(grid, inside), False)
+    has_baseline = np.median(mean[::16]) > 3 * np.median(centred[:, ::16].std(axis=0))
+    if isinstance(grid, VolumeGrid):
+        smooth(coordinates, grid.box(inside), grid.voxel_sizes[::-1], fwhm)
+    return DenoisedRun(coordinates, mean, Mask(grid, inside), bool(has_baseline))
+
+
+def spatial_fields(grid: Grid, entities: Any) -> dict[str, Any]:
+    """What BIDS asks of an image's sidecar."""
+    return {
+        key: str(grid)
+        for entity, key in (("res", "Resolution"), ("den", "Density"))
+        if entity in entities
+    }
+
+
+def write_denoised(path: Path, denoised: DenoisedRun, run: PreparedRun, **fields: Any) -> None:
+    series = denoised.mask.spread(run.operator.expand(denoised.coordinates, fill=0))
+    grid, step = denoised.mask.grid, run.record.repetition_time
+    write_image(
+        path,
+        grid.image(series, step=step),
+        "The denoised series. Dummy and censored volumes, counted from 0, are zero.",
+        RepetitionTime=step,
+        SkullStripped=True,
+        TaskName=run.record.entities.get("task", "unknown"),
+        CensoredVolumes=np.flatnonzero(~run.operator.kept),
+        Dimensions=run.operator.n_dimensions,
+        **spatial_fields(grid, run.record.entities),
+        **fields,
+    )

@@ -1,0 +1,89 @@
+"""Writing the maps and time courses of visits and of the population."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lica_nipype.arrays import FloatArray, parallel_map
+from lica_nipype.bids.grid import Mask
+from lica_nipype.bids.images import write_image
+from lica_nipype.bids.names import Names
+from lica_nipype.bids.reduced import Reduced
+from lica_nipype.bids.writing import write_matrix
+from lica_nipype.model.decomposition import Decomposition
+from lica_nipype.model.population import Population
+from lica_nipype.progress import track
+from lica_nipype.settings import Fitting
+from lica_nipype.stats.analysis import Fit, component_names
+
+
+def write_population(names: Names, mask: Mask, population: Population, with_variance: bool) -> None:
+    maps = {
+        "components": (population.maps, "Population maps: the average participant at baseline."),
+        "probability": (
+            population.active_probability,
+            "The posterior probability of an active state.",
+        ),
+    }
+    if with_variance:
+        maps["component_variance"] = (
+            population.map_variances,
+            "The population maps' posterior variance.",
+        )
+    labels = component_names(len(population.maps))
+    for kind, (values, description) in maps.items():
+        write_image(names.group(kind), mask.image(values, labels), description, Components=labels)
+
+
+def write_visits(
+    names: Names,
+    mask: Mask,
+    visits: Sequence[Reduced],
+    found: Decomposition,
+    fit: Fit,
+    gains: FloatArray,
+    units: str,
+    settings: Fitting,
+    with_variance: bool,
+) -> None:
+    """`gains` (scans,) take each visit's data to `units`."""
+    labels, is_signal = component_names(len(fit.active)), settings.map_scale == "signal"
+    scales = (fit.amplitudes if is_signal else np.ones_like(fit.amplitudes)).astype(np.float32)
+
+    def write_subject(subject: int) -> None:
+        means, variance = found.visit_maps(subject)
+        for index, maps in zip(found.subjects.scans[subject], means, strict=True):
+            visit, scale = visits[index], scales[index, :, None]
+            entities = visit.record.entities
+            sources = [f"bids::{visit.path('pca').relative_to(visit.root)}"]
+            fields = {"Components": labels, "MapScale": settings.map_scale, "Sources": sources}
+            fields["Units"] = units if is_signal else "arbitrary"
+            image = mask.image(maps * scale, labels)
+            write_image(names.source("visit_maps", entities), image, "The visit's maps.", **fields)
+            if with_variance:
+                image = mask.image(variance * scale**2, labels)
+                description = "The posterior variance of the visit's maps."
+                write_image(names.source("visit_variance", entities), image, description, **fields)
+            description = "Correlations between the networks' time courses; rows follow columns."
+            write_matrix(
+                names.source("relmat", entities),
+                fit.connectivity[index],
+                labels,
+                description,
+                Sources=sources,
+            )
+            loadings = found.loadings[index, : visit.record.n_stored] * gains[index] / scale.T
+            for run in visit.record.usable_runs:
+                write_matrix(
+                    names.source("mixing", run.entities),
+                    visit.time_courses(run)[:, : len(loadings)] @ loadings,
+                    labels,
+                    "The networks' time courses, a row for each volume; n/a where censored.",
+                    RepetitionTime=run.repetition_time,
+                    Units="arbitrary" if is_signal else units,
+                    Sources=sources,
+                )
+
+    people = range(len(found.subjects))
+    for _ in track(parallel_map(write_subject, people), len(people), "Writing visit maps, people"):
+        pass

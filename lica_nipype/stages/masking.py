@@ -1,0 +1,107 @@
+"""One grid and one mask for the study, and each stored visit on them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lica_nipype.arrays import BoolArray, FloatArray, parallel_map
+from lica_nipype.bids.entities import some
+from lica_nipype.bids.grid import Grid, Mask, VolumeGrid, mask_on, resample
+from lica_nipype.bids.images import ImageFile, read_mask
+from lica_nipype.bids.reduced import Reduced
+from lica_nipype.errors import InputError, warn
+from lica_nipype.model.whitening import MaskedScan
+from lica_nipype.stages.reducing import LEAST_COVERAGE
+
+SHARE_OF_SCANS = 0.95
+FEWEST_VOXELS = 50
+_SCANS_IN_MEAN = 12
+
+
+@dataclass(frozen=True)
+class Coverage:
+    mask: Mask
+    shares: FloatArray
+    """For each visit, its share of the voxels that most visits have."""
+    resampled: list[bool]
+
+
+def _common_grid(visits: Sequence[Reduced]) -> tuple[Grid, list[bool]]:
+    grids: list[Grid] = []
+    numbers = []
+    for visit in visits:
+        grid = ImageFile.open(visit.path("pca")).grid
+        if grid not in grids:
+            grids.append(grid)
+        numbers.append(grids.index(grid))
+    common = int(np.bincount(numbers).argmax())
+    differs = [number != common for number in numbers]
+    if odd := [visit.record.name for visit, d in zip(visits, differs, strict=True) if d]:
+        if not all(isinstance(grid, VolumeGrid) for grid in grids):
+            raise InputError(
+                f"{some(odd)} do not have the others' {grids[common]}. Leave them out."
+            )
+        warn(
+            f"{len(odd)} visits were resampled to the commonest grid, {grids[common]}: {some(odd)}."
+        )
+    return grids[common], differs
+
+
+def cover(visits: Sequence[Reduced], mask_file: Path | None) -> Coverage:
+    """Visits under `LEAST_COVERAGE` have no say in the mask."""
+    grid, resampled = _common_grid(visits)
+    chosen = read_mask(mask_file, grid).inside if mask_file else np.ones(grid.size, bool)
+    packed = list(
+        parallel_map(lambda v: np.packbits(mask_on(v.read(0)[1], grid).inside & chosen), visits)
+    )
+
+    def own(index: int) -> BoolArray:
+        return np.unpackbits(packed[index], count=grid.size).view(bool)
+
+    def covered_by(share: float, indices: Sequence[int]) -> BoolArray:
+        counts = sum((own(index) for index in indices), np.zeros(grid.size, np.int32))
+        return counts >= max(1, share * len(indices) - 1e-9)
+
+    usual = covered_by(0.5, range(len(visits)))
+    shares = np.array([np.count_nonzero(own(i) & usual) for i in range(len(visits))]) / max(
+        usual.sum(), 1
+    )
+    good = np.flatnonzero(shares >= LEAST_COVERAGE).tolist()
+    mask = Mask(grid, covered_by(0.5 if mask_file else SHARE_OF_SCANS, good))
+    if mask.size < FEWEST_VOXELS:
+        where = f"of {mask_file} " if mask_file else ""
+        raise InputError(
+            f"The scans share only {mask.size} voxels {where}with signal, and {FEWEST_VOXELS} are "
+            "needed. Check that scans and masks are in one space."
+        )
+    if mask_file and mask.size < chosen.sum():
+        warn(
+            f"{chosen.sum() - mask.size} voxels of {mask_file} are left out: most scans lack them."
+        )
+    return Coverage(mask, shares, resampled)
+
+
+def _on_mask(values: FloatArray, own: Mask, mask: Mask) -> FloatArray:
+    values, own = resample(values, own, mask.grid)
+    places = (np.cumsum(own.inside, dtype=np.int32) - 1)[mask.inside]
+    values = values.take(places, axis=1)
+    values[:, ~own.inside[mask.inside]] = np.nan
+    return values
+
+
+def load_scan(visit: Reduced, mask: Mask, n_dimensions: int) -> MaskedScan:
+    return MaskedScan(_on_mask(*visit.read(n_dimensions), mask), np.array(visit.record.eigenvalues))
+
+
+def mean_image(visits: Sequence[Reduced], mask: Mask) -> FloatArray:
+    """Of an even sample of the visits, as a background for figures."""
+
+    def load(visit: Reduced) -> FloatArray:
+        file = ImageFile.open(visit.path("pca_mean"))
+        values = file.read()
+        return _on_mask(values, Mask(file.grid, np.ones(file.grid.size, bool)), mask)[0]
+
+    sample = visits[:: -(-len(visits) // _SCANS_IN_MEAN)]
+    return np.nan_to_num(list(parallel_map(load, sample))).mean(axis=0)

@@ -1,0 +1,84 @@
+"""The memory, time and disk that each step needs, from the size of its data."""
+
+from dataclasses import dataclass
+
+from lica_nipype.model.order import MOST_COMPONENTS
+from lica_nipype.settings import AUTO, Settings
+
+GB = 2**30
+_PYTHON_GB = 0.5
+
+
+@dataclass(frozen=True)
+class Needs:
+    memory_gb: float
+    minutes: int
+
+
+def stack_budget(memory_gb: float | None) -> float:
+    """The bytes up to which a stack of scans is held in memory and not on disk."""
+    return GB * min(1.0, (memory_gb or 8) / 8)
+
+
+@dataclass(frozen=True)
+class Size:
+    """Minutes allow for processors and disks ten times slower than a workstation's."""
+
+    settings: Settings
+    n_scans: int = 150
+    n_voxels: int = 230_000
+    n_locations: int = 900_000
+    n_contrasts: int = 12
+
+    @property
+    def _q(self) -> int:
+        q = self.settings.fitting.n_components
+        return MOST_COMPONENTS if q == AUTO else q
+
+    @property
+    def _map_gb(self) -> float:
+        """Of one scan's q maps."""
+        return 4 * self._q * self.n_voxels / GB
+
+    @property
+    def _image_gb(self) -> float:
+        return 4 * self._q * self.n_locations / GB
+
+    def reduction(self, volumes_in_visits: list[int]) -> Needs:
+        volumes = max(volumes_in_visits)
+        series = (
+            4
+            * volumes
+            * (3 * self.n_voxels + self.settings.outputs.write_denoised * self.n_locations)
+        )
+        work = sum(volumes_in_visits) * self.n_locations
+        return Needs(_PYTHON_GB + series / GB + 3 * self._image_gb, 10 + int(work / 5e8))
+
+    def fit(self, memory_gb: float | None, n_threads: int) -> Needs:
+        stacks = (1 + self.settings.fitting.sees_design) * min(
+            2 * self.n_scans * self._map_gb, stack_budget(memory_gb) / GB
+        )
+        maps = self._map_gb * (40 + 60 * self.settings.fitting.sees_design + 16 * n_threads)
+        passes = 60 + self.settings.fitting.max_iter
+        minutes = 15 + int(passes * self.n_scans * self._map_gb / 30)
+        return Needs(_PYTHON_GB + stacks + maps + 2 * n_threads * self._image_gb, minutes)
+
+    def inference(self, n_threads: int) -> Needs:
+        testing = self.settings.testing
+        cost = (
+            testing.n_permutations
+            * (8 if testing.fwe_method == "tfce" else 1)
+            * (1 + 5 * self.settings.questions.omnibus)
+        )
+        minutes = 15 + int(self.n_contrasts * self.n_scans * self._map_gb * (0.2 + cost / 60))
+        return Needs(
+            _PYTHON_GB + 60 * self._map_gb + n_threads * (0.15 + 2 * self._image_gb), minutes
+        )
+
+    def output_gb(self, level: str) -> float:
+        group = 2 * self.n_scans + 6 * self.n_contrasts
+        return self._map_gb * (2 * self.n_scans + group * (level == "group"))
+
+    def work_gb(self) -> float:
+        """At its peak, during the fit."""
+        return self._map_gb * self.n_scans * (2 + self.settings.fitting.sees_design)
