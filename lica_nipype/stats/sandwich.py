@@ -65,7 +65,7 @@ class Sandwich:
         def squares(matrices: FloatArray) -> float:
             return float(np.square(matrices).sum() + np.square(np.trace(matrices, 0, 1, 2)).sum())
 
-        pairs = np.vdot(cross, cross.transpose(1, 0, 2, 3)) + np.square(np.trace(cross)).sum()
+        pairs = np.vdot(cross, cross.transpose(1, 0, 2, 3)) + np.vdot(cross, cross)
         return k * (k + 1) / (pairs + squares(own - shared) - squares(shared)) - k + 1
 
     def estimate(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
