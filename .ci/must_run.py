@@ -1,0 +1,15 @@
+"""A pytest plugin for CI, where a SLURM or browser test that skips has failed."""
+
+import pytest
+
+MARKERS = ("slurm", "browser")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    is_needed = any(map(item.get_closest_marker, MARKERS))
+    if is_needed and report.skipped and not hasattr(report, "wasxfail"):
+        report.outcome = "failed"
+        report.longrepr = f"This test must run in CI. {report.longrepr[-1]}"
+    return report

@@ -1,0 +1,67 @@
+#!/usr/bin/env bash
+# Build the image, and run lica-nipype in it as user 1234, with read-only input, no home folder
+# and no network. Uses Docker if its engine answers, else buildah, which needs root.
+#
+#     container/try-image.sh STUDY OUTPUT_DIR [options of lica-nipype]
+#
+# IMAGE names the image. BASE_IMAGE replaces its base. PIP_CERT is a CA bundle for pip (buildah).
+set -euo pipefail
+
+image=${IMAGE:-lica-nipype}
+repository=$(cd "$(dirname "$0")/.." && pwd)
+study=$(cd "$1" && pwd)
+mkdir -p "$2"
+output=$(cd "$2" && pwd)
+shift 2
+chmod a+rwx "$output"
+mounts=(-v "$study:/data:ro" -v "$output:/out")
+scratch='' container=''
+
+tidy() {
+    [ -z "$container" ] || buildah rm "$container" >/dev/null
+    [ -z "$scratch" ] || rm -rf --one-file-system "$scratch"
+}
+trap tidy EXIT
+
+with_docker() {
+    docker build ${BASE_IMAGE:+--build-arg "BASE_IMAGE=$BASE_IMAGE"} -t "$image" "$repository"
+    docker run --rm --user 1234 --network none "${mounts[@]}" "$image" /data /out group "$@"
+}
+
+# A base from Debian's packages, so that no image registry is needed.
+make_base() {
+    scratch=$(mktemp -d)
+    debootstrap --variant=minbase --include=python3,python3-venv,ca-certificates \
+        bookworm "$scratch/root"
+    rm -f "$scratch"/root/var/cache/apt/archives/*.deb
+    container=$(buildah from scratch)
+    buildah add --quiet "$container" "$scratch/root" /
+    buildah commit --quiet --rm "$container" "$1"
+    container=''
+}
+
+with_buildah() {
+    local base=${BASE_IMAGE:-localhost/lica-nipype-base} certificate=() entry
+    if [ -z "${BASE_IMAGE:-}" ] && ! buildah inspect --type image "$base" >/dev/null 2>&1; then
+        make_base "$base"
+    fi
+    if [ -n "${PIP_CERT:-}" ]; then
+        certificate=(-v "$PIP_CERT:/run/bundle.crt:ro" --build-arg PIP_CERT=/run/bundle.crt)
+    fi
+    buildah build --layers --isolation=chroot --network=host --build-arg "BASE_IMAGE=$base" \
+        "${certificate[@]}" -t "$image" "$repository"
+    # buildah run ignores the entry point, and in a chroot it shares its caller's network.
+    entry=$(buildah inspect --type image --format '{{index .OCIv1.Config.Entrypoint 0}}' "$image")
+    container=$(buildah from --pull-never "$image")
+    unshare --net buildah run --isolation=chroot --user 1234 "${mounts[@]}" "$container" -- \
+        "$entry" /data /out group "$@"
+}
+
+if docker info >/dev/null 2>&1; then
+    with_docker "$@"
+elif command -v buildah >/dev/null && [ "$(id -u)" = 0 ]; then
+    with_buildah "$@"
+else
+    echo "No Docker engine answers. Start one, or install buildah and debootstrap and be root." >&2
+    exit 2
+fi
