@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,13 +21,19 @@ from lica_nipype.bids.statmaps import ContrastResult, read_contrast, read_output
 from lica_nipype.bids.study_design import StudyDesign, Tables, read_design
 from lica_nipype.bids.versions import check_version, from_camel_case
 from lica_nipype.bids.visits import VisitOrder
-from lica_nipype.errors import InputError
+from lica_nipype.errors import InputError, warn
 from lica_nipype.settings import Fitting, Modelling, Testing
 from lica_nipype.stats.analysis import Analysis
 from lica_nipype.stats.contrasts import Contrast, make_contrast
 from lica_nipype.stats.design import SESSION, SUBJECT
 from lica_nipype.stats.formula import parse_formula
 from lica_nipype.stats.standard import omnibus_contrasts, standard_contrasts
+
+if TYPE_CHECKING:  # The report is imported only when used, because Matplotlib is slow to import.
+    from matplotlib.figure import Figure
+
+    from lica_nipype.report.findings import Findings
+    from lica_nipype.report.outcomes import Outcome
 
 
 @dataclass(frozen=True)
@@ -203,6 +209,83 @@ class Results:
             tables = replace(tables, file=os.fspath(covariates)) if covariates else tables
             study = read_design(self._stored.record.visits, tables, modelling, own.order)
         return Results(self._stored, self.description, self._n_jobs, study)
+
+    @cached_property
+    def _findings(self) -> "Findings":
+        from lica_nipype.report.findings import Findings
+
+        is_stored = self._new_study is None
+        return Findings(self._stored, self.description, self._study, self._analysis, is_stored)
+
+    def _outcome(self, contrast: str | ContrastResult, correction: str | None) -> "Outcome":
+        from lica_nipype.report.outcomes import Outcome
+
+        if isinstance(contrast, ContrastResult):
+            return Outcome.of(contrast, correction)
+        if contrast not in self.contrasts:
+            known = f"one of {some(self.contrasts, 20)}, or " if self.contrasts else ""
+            raise InputError(f"No contrast is called {contrast}. Give {known}what `test` returns.")
+        return Outcome.of(self.contrasts[contrast], correction)
+
+    def network_names(self, reference_maps: str | os.PathLike[str] | None = None) -> pd.DataFrame:
+        """Each component's `network`, missing if the `score` of the `closest` one is too weak."""
+        findings = self._findings
+        if reference_maps is not None:
+            findings = replace(findings, reference_maps=os.fspath(reference_maps))
+        if findings.naming.why_not:
+            warn(f"The networks are unnamed. {findings.naming.why_not}")
+        return findings.naming.table(self.component_names)
+
+    def plot_components(self, *components: int | str) -> "Figure":
+        """Population maps: all, or those given as 3, 'IC03' or a network's name."""
+        from lica_nipype.report.map_figures import plot_components
+
+        chosen = [self._findings.index(each) for each in components or self.component_names]
+        return plot_components(self._findings, chosen)
+
+    def plot_predictions(self, component: int | str) -> "Figure":
+        """A network's predicted maps, by the formula's first term and by visit."""
+        from lica_nipype.report.map_figures import plot_predictions
+
+        return plot_predictions(self._findings, self._findings.index(component))
+
+    def plot_trajectories(self, component: int | str) -> "Figure":
+        """A network's main regions over visits: predictions, 95% intervals and each person."""
+        from lica_nipype.report.charts import plot_trajectories
+
+        return plot_trajectories(self._findings, self._findings.index(component))
+
+    def plot_strength(self) -> "Figure":
+        """Each network's amplitude over visits: predictions, 95% intervals and each person."""
+        from lica_nipype.report.charts import plot_strength
+
+        return plot_strength(self._findings)
+
+    def plot_contrast(
+        self, contrast: str | ContrastResult, *, correction: str | None = None
+    ) -> "Figure":
+        """The significant voxels of a stored contrast, or of what `test` returns.
+
+        `correction` is 'fwe' or 'fdr', at 0.05, or 'none', at 0.001. The default is the report's.
+        """
+        from lica_nipype.report.map_figures import plot_contrast
+
+        return plot_contrast(self._findings, self._outcome(contrast, correction))
+
+    def plot_connectivity(
+        self, contrast: str | ContrastResult | None = None, *, correction: str | None = None
+    ) -> "Figure":
+        """The mean correlation between networks, or a contrast's z for each pair."""
+        from lica_nipype.report.charts import plot_connectivity
+
+        outcome = None if contrast is None else self._outcome(contrast, correction)
+        return plot_connectivity(self._findings, outcome)
+
+    def plot_quality(self) -> "Figure":
+        """Motion, dimensions left, coverage and fit for each run; convergence and stability."""
+        from lica_nipype.report.quality_figure import plot_quality
+
+        return plot_quality(self._findings)
 
 
 def load_results(

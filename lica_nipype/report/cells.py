@@ -1,0 +1,110 @@
+"""The groups and occasions that figures show, and the model's prediction for each pair."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lica_nipype.arrays import FloatArray, IntArray
+from lica_nipype.errors import InputError
+from lica_nipype.model.variances import gls_weights
+from lica_nipype.settings import Testing
+from lica_nipype.stats.contrasts import Contrast, checked_weights
+from lica_nipype.stats.design import SESSION, Design
+from lica_nipype.stats.factors import Categorical, Factor
+from lica_nipype.stats.networks import measure_table
+
+MOST_GROUPS = 8
+_MOST_MAPPED = 4
+_TIMES = 7
+
+
+@dataclass(frozen=True)
+class Level:
+    label: str
+    setting: tuple[tuple[str, str], ...]
+    """Its part of a bracket."""
+
+
+def _value(name: str, value: float) -> Level:
+    return Level(f"{name} = {value:.6g}", ((name, f"{value:.6g}"),))
+
+
+def _rounded(values: FloatArray, spread: float) -> FloatArray:
+    """To a few digits of their spread, so that a label gives the very value predicted."""
+    return np.unique(np.round(values, 2 - int(np.floor(np.log10(spread)))))
+
+
+class Cells:
+    """Groups come from the formula's first term; occasions are sessions or points in time."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, occasion = design, design.occasion
+        first = next((design.factors[term[0]] for term in design.formula.terms), None)
+        self.factor: Factor | None = None if first is occasion else first
+        self.groups = [Level("everyone", ())]
+        self.group_of: IntArray = np.zeros(len(design.rows), int)
+        """For each scan; -1 where it belongs to no group shown."""
+        self.note = ""
+        if isinstance(self.factor, Categorical):
+            name, levels = self.factor.name, self.factor.levels
+            self.groups = [Level(x, ((name, x),)) for x in levels[:MOST_GROUPS]]
+            self.group_of = np.where(self.factor.codes < MOST_GROUPS, self.factor.codes, -1)
+            if len(levels) > MOST_GROUPS:
+                self.note = f"The first {MOST_GROUPS} of {name}'s {len(levels)} levels are shown."
+        elif self.factor is not None:
+            name, values = self.factor.name, self.factor.values
+            chosen = _rounded(np.percentile(values, [10, 50, 90]), np.ptp(values))
+            self.groups = [_value(name, value) for value in chosen]
+            self.group_of = self.group_of - 1
+            self.note = f"Predictions are at the 10th, 50th and 90th percentiles of {name}."
+        self.is_timed = not isinstance(occasion, Categorical)
+        self.places: FloatArray
+        self.place_of: FloatArray
+        if isinstance(occasion, Categorical):
+            self.occasions = [
+                Level(f"session {x}" if x else "", ((SESSION, x),)) for x in occasion.levels
+            ]
+            self.places = np.arange(len(occasion.levels), dtype=float)
+            self.place_of = occasion.codes.astype(float)
+        else:
+            times = occasion.values
+            self.places = _rounded(np.linspace(times.min(), times.max(), _TIMES), np.ptp(times))
+            self.occasions = [_value(occasion.name, time) for time in self.places]
+            self.place_of = times
+        count = min(len(self.occasions), 3 if self.is_timed else _MOST_MAPPED)
+        self.mapped = np.linspace(0, len(self.occasions) - 1, count).round().astype(int).tolist()
+        """The occasions for which there is room to draw maps."""
+
+    @cached_property
+    def rows(self) -> dict[tuple[int, int], FloatArray]:
+        """By group and occasion, for the cells that can be estimated."""
+        rows = {
+            (g, o): self.design.row(group.setting + occasion.setting)
+            for g, group in enumerate(self.groups)
+            for o, occasion in enumerate(self.occasions)
+        }
+        return {cell: row for cell, row in rows.items() if self.design.is_estimable(row)}
+
+    def weights(self, cells: list[tuple[int, int]], variances: tuple[float, float]) -> FloatArray:
+        """(cells, scans): from data to predictions, by generalised least squares."""
+        design = self.design
+        rows = np.array([design.in_coefficients(self.rows[cell]) for cell in cells])
+        solver = gls_weights(design.matrix, design.subjects, variances)[0]
+        return rows.reshape(len(cells), len(solver)) @ solver
+
+    def predict(self, values: FloatArray, variances: tuple[float, float]) -> FloatArray:
+        """Estimates and their 95% limits, (3, groups, occasions, measures), as the tests find them.
+
+        A cell with too few people for a variance has an estimate, under `variances`, and no limits.
+        """
+        found = np.full((3, len(self.groups), len(self.occasions), values.shape[1]), np.nan)
+        for (g, o), row in self.rows.items():
+            try:
+                contrast = Contrast("cell", "", checked_weights(self.design, row[None]))
+            except InputError:
+                found[0, g, o] = self.weights([(g, o)], variances)[0] @ values
+                continue
+            table = measure_table(values, self.design, contrast, Testing(n_permutations=0))
+            found[:, g, o] = table[["effect", "ci_low", "ci_high"]].to_numpy().T
+        return found

@@ -1,0 +1,95 @@
+"""Signs that a component is an artefact, or that a scan fits badly."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from lica_nipype.arrays import FloatArray
+from lica_nipype.bids.grid import VolumeGrid
+from lica_nipype.bids.metadata import read_json
+from lica_nipype.bids.names import sidecar
+from lica_nipype.bids.statmaps import read_output_table
+from lica_nipype.report.anatomy import grey_matter, is_adult_mni
+from lica_nipype.report.findings import MAP_THRESHOLD, Findings
+from lica_nipype.stats.design import SESSION, SUBJECT
+
+FAST_HZ = 0.1
+LEAST_STABILITY = 0.7
+MOST_RUNS = 40
+_BINS = 40
+_FEWEST_FOR_MOTION = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    highest: float
+    """Hz. Equal bins run from 0 to here, the lowest Nyquist frequency of the runs."""
+    power: FloatArray
+    """(q, bins) each bin's share of the variance."""
+    fast_share: FloatArray
+    """(q,) the share above `FAST_HZ`."""
+
+
+def spectra(findings: Findings) -> Spectra | None:
+    """The mean periodogram of an even sample of runs, with censored frames at zero."""
+    runs = [run for visit in findings.stored.record.visits for run in visit["runs"]]
+    paths = [findings.stored.names.source("mixing", run) for run in runs]
+    found = []
+    for path in paths[:: -(-len(paths) // MOST_RUNS)]:
+        if path.is_file() and sidecar(path).is_file():
+            series = np.nan_to_num(read_output_table(path).to_numpy(float))
+            step = read_json(sidecar(path))["RepetitionTime"]
+            power = np.abs(np.fft.rfft(series, 8 * len(series), axis=0)) ** 2
+            total = np.cumsum(power, axis=0)
+            found.append((np.fft.rfftfreq(8 * len(series), step), total / (total[-1] + 1e-300)))
+    if not found:
+        return None
+    highest = min(frequencies[-1] for frequencies, _ in found)
+    edges = np.append(np.linspace(0, highest, _BINS + 1), FAST_HZ)
+    below = np.mean([[np.interp(edges, f, own) for own in total.T] for f, total in found], axis=0)
+    return Spectra(highest, np.diff(below[:, :-1]), 1 - below[:, -1])
+
+
+def _place_flags(findings: Findings) -> list[list[str]]:
+    """Where the weight of each map's positive part lies."""
+    mask, grid = findings.mask, findings.mask.grid
+    flags: list[list[str]] = [[] for _ in findings.components]
+    if not isinstance(grid, VolumeGrid):
+        return flags
+    weights = np.square(np.maximum(findings.standard_maps - MAP_THRESHOLD, 0))
+    weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-30)
+    box = grid.box(mask.inside)
+    zones = {"on the mask's edge": ~ndimage.binary_erosion(box).ravel()[mask.inside]}
+    in_mni = is_adult_mni(findings.stored.record.entities.get("space"))
+    if in_mni and findings.slicer.background.is_template and (grey := grey_matter()):
+        zones["outside grey matter"] = grey.at(grid.coordinates(np.flatnonzero(mask.inside))) < 0.2
+    for where, zone in zones.items():
+        for own, share in zip(flags, weights @ zone, strict=True):
+            if share > max(0.6, 2 * zone.mean()):
+                own.append(f"{share:.0%} of its weight lies {where}")
+    return flags
+
+
+def artefact_flags(findings: Findings, found: Spectra | None) -> list[list[str]]:
+    """For each component, the reasons to suspect it."""
+    flags = _place_flags(findings)
+    motion = np.array([visit["mean_fd"] for visit in findings.stored.record.visits], float)
+    known = np.isfinite(motion)
+    for index, own in enumerate(flags):
+        if found and found.fast_share[index] > 0.5:
+            own.append(f"{found.fast_share[index]:.0%} of its power is above {FAST_HZ:g} Hz")
+        if known.sum() >= _FEWEST_FOR_MOTION and np.ptp(motion[known]) > 0:
+            strength = np.log(findings.analysis.fit.amplitudes[known, index])
+            if (r := np.corrcoef(motion[known], strength)[0, 1]) > 0.5:
+                own.append(f"its strength rises with head motion (r = {r:.2f})")
+    return flags
+
+
+def poor_fits(findings: Findings) -> pd.DataFrame:
+    """Visits whose fit is 3.5 robust SDs, and at least 0.05, under the median; the worst first."""
+    visits = findings.runs.dropna(subset="fit").drop_duplicates([SUBJECT, SESSION])
+    shortfall = visits["fit"].median() - visits["fit"]
+    limit = max(3.5 * 1.4826 * shortfall.abs().median(), 0.05)
+    return visits[shortfall > limit].sort_values("fit")

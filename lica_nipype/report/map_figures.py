@@ -1,0 +1,133 @@
+"""Figures of maps: the population's, the model's predictions, and tests."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lica_nipype.arrays import FloatArray
+from lica_nipype.bids.grid import SurfaceGrid
+from lica_nipype.errors import InputError
+from lica_nipype.report.findings import MAP_THRESHOLD, Findings
+from lica_nipype.report.outcomes import Outcome, in_words
+from lica_nipype.report.profiles import structure_name
+from lica_nipype.report.sheets import Tile, sheet
+from lica_nipype.report.slices import Scale
+from lica_nipype.report.style import MUTED, WIDTH, add_panel, new_figure, short, styled
+
+POPULATION = Scale(MAP_THRESHOLD, 5.0, "population map, in its own SD")
+
+
+def _in_rows(tiles: list[Tile], count: int) -> list[list[Tile]]:
+    return [tiles[start : start + count] for start in range(0, len(tiles), count)]
+
+
+def _population_tile(findings: Findings, index: int, title: str) -> Tile:
+    slicer = findings.slicer
+    volume = slicer.volume(findings.standard_maps[index])
+    return Tile(slicer.draw(volume, slicer.fullest(volume, MAP_THRESHOLD), POPULATION, True), title)
+
+
+def _by_structure(
+    findings: Findings, chosen: Sequence[int], marked: FloatArray, title: str, label: str
+) -> Figure:
+    """For CIFTI, which holds no mesh to draw on: the marked share of each structure."""
+    grid = findings.mask.grid
+    assert isinstance(grid, SurfaceGrid)
+    names, codes = np.unique(grid.axis.name[findings.mask.inside], return_inverse=True)
+    shares = 100 * np.array([np.bincount(codes, marked[i]) for i in chosen]) / np.bincount(codes)
+    height, width = 0.2 * len(chosen), min(4.6, 0.5 * len(names))
+    figure = new_figure(WIDTH, max(height, 0.9) + 1.55)
+    figure.text(0.006, 1 - 0.05 / figure.get_figheight(), title, size=8.5, weight="bold", va="top")
+    axes = add_panel(figure, 1.6, 0.35, width, height)
+    image = axes.pcolormesh(shares[::-1], cmap="Oranges", vmin=0, vmax=max(shares.max(), 1e-3))
+    structures = [structure_name(name) for name in names]
+    axes.set_xticks(np.arange(len(names)) + 0.5, structures, rotation=50, ha="right")
+    axes.set_yticks(np.arange(len(chosen)) + 0.5, [short(findings.labels[i]) for i in chosen[::-1]])
+    figure.colorbar(image, cax=add_panel(figure, width + 1.72, 0.35, 0.08, 0.9), label=label)
+    return figure
+
+
+@styled
+def plot_components(findings: Findings, chosen: Sequence[int]) -> Figure:
+    if not findings.is_volume:
+        marked = (findings.standard_maps > MAP_THRESHOLD) * 1.0
+        label = f"% above {MAP_THRESHOLD:g} SD"
+        return _by_structure(findings, chosen, marked, "Networks by structure", label)
+    tiles = [_population_tile(findings, index, findings.labels[index]) for index in chosen]
+    count = 3 if len(tiles) > 4 else 2
+    return sheet(_in_rows(tiles, count + (len(findings.slicer.axes) == 1)), POPULATION)
+
+
+@styled
+def plot_card(findings: Findings, index: int) -> Figure:
+    return sheet([[_population_tile(findings, index, "")]], None, width=3.3)
+
+
+@styled
+def plot_mask(findings: Findings) -> Figure:
+    slicer = findings.slicer
+    cuts = [round(float(np.median(indices))) for indices in np.nonzero(slicer.inside)]
+    pictures = slicer.draw(slicer.inside * -0.6, cuts, Scale(0, 1, ""), False)
+    return sheet([[Tile(pictures)]], None, width=3.3)
+
+
+@styled
+def plot_predictions(findings: Findings, index: int) -> Figure:
+    if not findings.is_volume:
+        raise InputError(
+            "CIFTI files hold no mesh to draw on. Save what `predict` returns, and open it in "
+            "Connectome Workbench."
+        )
+    cells, slicer, predicted = findings.cells, findings.slicer, findings.profiles[index].predictions
+    title = f"{findings.labels[index]}: predicted maps"
+    if not predicted:
+        return _notice(title, "The design has too many empty cells to predict any group's map.")
+    low = float(f"{MAP_THRESHOLD * findings.maps[index].std():.2g}")
+    high = float(f"{max(np.percentile(list(predicted.values()), 99.9), 2 * low):.2g}")
+    scale = Scale(low, high, findings.map_units)
+    cuts = slicer.fullest(slicer.volume(findings.standard_maps[index]), MAP_THRESHOLD)
+    most = 3 if len(cells.mapped) < 3 else 2
+
+    def tile(group: int, occasion: int) -> Tile:
+        if (group, occasion) not in predicted:
+            return Tile([], "too few scans to estimate")
+        return Tile(slicer.draw(slicer.volume(predicted[group, occasion]), cuts, scale, True, most))
+
+    return sheet(
+        [[tile(group, o) for o in cells.mapped] for group in range(len(cells.groups))],
+        scale,
+        title=title,
+        rows=[group.label for group in cells.groups],
+        columns=[cells.occasions[o].label for o in cells.mapped],
+    )
+
+
+def _notice(title: str, message: str) -> Figure:
+    figure = new_figure(WIDTH, 0.6)
+    figure.text(0.006, 0.9, short(title, 95), size=8.5, weight="bold", va="top")
+    figure.text(0.006, 0.25, message, color=MUTED)
+    return figure
+
+
+@styled
+def plot_contrast(findings: Findings, outcome: Outcome) -> Figure:
+    """Significant voxels as they are, without smoothing, in slices through each network's peak."""
+    title, significant = in_words(outcome.result, findings.study.design), outcome.significant
+    chosen = np.flatnonzero(significant.any(axis=1)).tolist()
+    if not chosen:
+        return _notice(title, f"No {findings.unit} is significant at {outcome.criterion}.")
+    if not findings.is_volume:
+        title = short(f"{title} ({outcome.criterion})", 95)
+        return _by_structure(findings, chosen, significant * 1.0, title, "% significant")
+    sizes = np.abs(outcome.z[significant])
+    low = np.floor(10 * sizes.min()) / 10
+    scale = Scale(low, max(np.ceil(sizes.max()), low + 1), f"z, at {outcome.criterion}")
+    tiles = []
+    for index in chosen:
+        volume = findings.slicer.volume(outcome.z[index] * significant[index])
+        count = int(significant[index].sum())
+        heading = f"{findings.labels[index]}: {count:,} voxel{'s' * (count > 1)}"
+        pictures = findings.slicer.draw(volume, findings.slicer.peak(volume), scale, False)
+        tiles.append(Tile(pictures, heading))
+    return sheet(_in_rows(tiles, 2), scale, title=title)

@@ -1,0 +1,230 @@
+"""Methods text, made from the settings that were used and from what the runs recorded."""
+
+import re
+
+from lica_nipype.report.citations import WORKS
+from lica_nipype.report.findings import Findings
+from lica_nipype.report.naming import LEAST_SCORE, SEITZMAN
+from lica_nipype.report.phrases import count, listed
+from lica_nipype.settings import AUTO
+from lica_nipype.stats.design import SUBJECT
+
+_COMPCOR = (
+    "six motion parameters and their differences, up to five anatomical CompCor components each "
+    "from white matter and CSF, and the accompanying cosine terms"
+)
+_REGRESSORS = {
+    "36P": (
+        "36 regressors: six motion parameters and the white-matter, CSF and global signals, their "
+        "differences, and the squares of both",
+        "satterthwaite2013",
+    ),
+    "24P": (
+        "24 regressors: six motion parameters, their differences, and the squares of both",
+        "friston1996",
+    ),
+    "acompcor": (_COMPCOR, "behzadi2007"),
+    "acompcor_gsr": (f"the global signal, {_COMPCOR}", "behzadi2007"),
+}
+
+
+class Methods:
+    def __init__(self, findings: Findings) -> None:
+        self._findings, self._settings = findings, findings.description["Settings"]
+        self._cited: set[str] = set()
+        parts = [self._sample(), self._denoising(), self._fit(), self._design(), self._tests()]
+        self.paragraphs = [" ".join(part) for part in parts if part]
+        self.references = [WORKS[key].long for key in sorted(self._cited)]
+
+    def markdown(self) -> str:
+        def plain(text: str) -> str:
+            return re.sub(r"([\\`*_<>\[\]$&|~])", r"\\\1", text)
+
+        paragraphs = "\n\n".join(map(plain, self.paragraphs))
+        references = "\n".join(f"- {plain(line)}" for line in self.references)
+        return f"# Methods\n\n{paragraphs}\n\n## References\n\n{references}\n"
+
+    def bibtex(self) -> str:
+        return "\n".join(WORKS[key].bibtex(key) for key in sorted(self._cited))
+
+    def _cite(self, *keys: str) -> str:
+        self._cited.update(keys)
+        return f"({'; '.join(WORKS[key].short for key in keys)})"
+
+    def _sample(self) -> list[str]:
+        findings = self._findings
+        table, entities = findings.study.table, findings.stored.record.entities
+        version = findings.description["GeneratedBy"][0]["Version"]
+        space = f" in {entities['space']} space" if "space" in entities else ""
+        text = [
+            f"Preprocessed BOLD series{space} were analysed with lica-nipype {version}, which is "
+            f"built on Nipype {self._cite('gorgolewski2011')}.",
+            f"The decomposition used {count(len(table), 'visit')} of "
+            f"{count(table[SUBJECT].nunique(), 'person')}.",
+        ]
+        runs = findings.stored.record.runs
+        if lost := sum(not run["included"] for run in runs):
+            text.append(f"Of {count(len(runs), 'run')} found, {lost} could not be used.")
+        if untested := len(findings.study.design.left_out):
+            text.append(f"For want of a covariate, {count(untested, 'visit')} could not be tested.")
+        return text
+
+    def _denoising(self) -> list[str]:
+        settings, runs = self._settings, self._findings.runs
+        used, text = runs[runs["included"]], []
+        low, high = int(used["n_dummy"].min()), int(used["n_dummy"].max())
+        if high:
+            dropped = count(high, "volume") if low == high else f"{low} to {high} volumes"
+            text.append(f"Each run was shortened by its first {dropped}.")
+        if settings["fd_thresh"] and used["mean_fd"].notna().any():
+            known = "" if used["mean_fd"].notna().all() else ", where it was recorded,"
+            text.append(
+                f"Volumes whose framewise displacement {self._cite('power2012')}{known} exceeded "
+                f"{settings['fd_thresh']:g} mm were censored "
+                f"({used['n_censored'].sum() / used['n_volumes'].sum():.1%} of those analysed)."
+            )
+        else:
+            text.append("No volume was censored for motion.")
+        removed = ["the mean"]
+        edges = [
+            f"{side} {settings[name]:g} Hz"
+            for side, name in (("below", "lower_bpf"), ("above", "upper_bpf"))
+            if settings[name]
+        ]
+        if edges:
+            removed.append(f"frequencies {listed(edges)}")
+        if settings["nuisance_regressors"] in _REGRESSORS:
+            regressors, key = _REGRESSORS[settings["nuisance_regressors"]]
+            removed.append(f"{regressors} {self._cite(key)}")
+        if len(removed) > 1:
+            text.append(f"A single projection removed {listed(removed)}.")
+        else:
+            text.append("The mean was removed, with no filter and no nuisance regression.")
+        if settings["min_time"]:
+            text.append(f"A run had to keep {settings['min_time']:g} s of data.")
+        if settings["smoothing"]:
+            text.append(f"Images were smoothed by a Gaussian of {settings['smoothing']:g} mm FWHM.")
+        else:
+            text.append("No spatial smoothing was added.")
+        return text
+
+    def _fit(self) -> list[str]:
+        findings, settings = self._findings, self._settings
+        q, method = len(findings.components), settings["method"]
+        mask = "a supplied mask" if settings.get("mask") else "those that 95% of the scans covered"
+        chosen = settings["n_components"] == AUTO
+        text = [
+            f"The analysis held {count(findings.mask.size, findings.unit)} ({mask}) and "
+            f"{count(q, 'component')}"
+            + (", a number chosen from the eigenvalues of the concatenated scans." * chosen or "."),
+            "Each visit was reduced by principal component analysis, and group ICA of the "
+            f"concatenated visits {self._cite('calhoun2001')} was computed by FastICA "
+            f"{self._cite('hyvarinen1999')} from {count(settings['n_restarts'], 'random start')} "
+            f"(seed {settings['random_seed']}).",
+        ]
+        model = (
+            f"From the best of these, longitudinal ICA {self._cite('wang2019')} was fitted, with "
+            f"a mixture of {settings['n_states']} Gaussians for each population map"
+            if method != "dual-regression"
+            else ""
+        )
+        if method == "blind-em":
+            text.append(
+                f"{model}. Unlike in the published algorithm, each visit kept up to {2 * q} "
+                "dimensions, and its mixing matrix was estimated without knowledge of covariates "
+                "or visit order; variances were then estimated by restricted maximum likelihood."
+            )
+        elif method == "dual-regression":
+            text.append(f"Visit maps came from dual regression {self._cite('nickerson2017')}.")
+        else:
+            kind = "exact" if method == "exact-em" else "subspace-based approximate"
+            text.append(f"{model}, by the published {kind} EM algorithm.")
+        convergence = findings.description["Convergence"]
+        if convergence["Iterations"]:
+            ending = "converged after" if convergence["Converged"] else "had not converged after"
+            text.append(f"The fit {ending} {count(convergence['Iterations'], 'iteration')}.")
+        if source := findings.naming.source:
+            if source == SEITZMAN:
+                source = f"the networks of 300 reference regions {self._cite('seitzman2020')}"
+            text.append(
+                f"Components were named by their correlation with {source}, where it reached "
+                f"{LEAST_SCORE:g}."
+            )
+        return text
+
+    def _design(self) -> list[str]:
+        findings, settings = self._findings, self._settings
+        design = findings.study.design
+        scale = (
+            "Visit maps were multiplied by the amplitude of their time courses"
+            if findings.analysis.is_signal
+            else "Visit maps were scaled to about unit variance, so that they describe shape"
+        )
+        parts, varies = ["a random intercept for each person"], ""
+        if time := design.formula.time:
+            parts.append(f"a linear effect of {time}")
+            varies = f", each with its interaction with {time}"
+        elif len(design.sessions) > 1:
+            parts.append(f"an effect of each session ({', '.join(design.sessions)})")
+            varies = ", each with a separate effect at each session"
+        if settings.get("formula"):
+            constant = settings["constant_terms"] if varies else []
+            parts.append(
+                f"the terms {settings['formula']}{varies}"
+                + (f" except {listed(constant)}" if constant else "")
+            )
+        text = [f"{scale}. They were modelled with {listed(parts)}."]
+        if references := [f"{level} for {name}" for name, level in design.references().items()]:
+            verb = "level was" if len(references) == 1 else "levels were"
+            text.append(f"The reference {verb} {listed(references)}.")
+        return text
+
+    def _tests(self) -> list[str]:
+        contrasts, unit = self._findings.description["Contrasts"], self._findings.unit
+        testing = self._findings.description["Testing"]
+        if not contrasts:
+            return ["No contrast was tested."]
+        sandwich = (
+            "a sandwich variance clustered by person, with the CR2 correction and its degrees of "
+            f"freedom {self._cite('bell2002')}"
+        )
+        is_model = testing["variance"] == "model"
+        variance = f"the model's variance {self._cite('wang2019')}" if is_model else sandwich
+        where = f"each {unit}" + " of a network's active region" * (testing["test_region"] != "all")
+        if chosen := testing["test_components"]:
+            where += f" (only in component{'s' * (len(chosen) > 1)} {listed(chosen)})"
+        text = [
+            f"At {where}, {count(len(contrasts), 'contrast')} "
+            f"{'was' if len(contrasts) == 1 else 'were'} estimated by generalised least squares "
+            f"and tested with {variance}. Tests were two-sided."
+        ]
+        if any(contrast["Omnibus"] for contrast in contrasts) and not is_model:
+            text.append(
+                f"Omnibus tests were approximate Hotelling tests {self._cite('pustejovsky2018')}."
+            )
+        text.append(
+            f"Within each contrast, the false discovery rate {self._cite('benjamini1995')} was "
+            f"controlled over {unit}s and components."
+        )
+        if testing["n_permutations"]:
+            statistic = "|z|"
+            if testing["fwe_method"] == "tfce":
+                statistic = f"threshold-free cluster enhancement {self._cite('smith2009')}"
+            elif testing["fwe_method"] == "cluster-mass":
+                statistic = f"mass of a cluster with |z| above {testing['cluster_threshold']:g}"
+            text.append(
+                f"Family-wise p-values came from the largest {statistic} in each of "
+                f"{count(testing['n_permutations'], 'resample')} of a wild bootstrap that flipped "
+                f"the signs of whole people's residuals {self._cite('cameron2008')}"
+                + ", using the sandwich variance" * is_model
+                + "."
+            )
+        measures = "The logarithm of each network's amplitude"
+        if len(self._findings.components) > 1:
+            measures += ", and Fisher's z of the correlation between each pair of networks,"
+        text.append(
+            f"{measures} {'were' if ',' in measures else 'was'} tested under the same design with "
+            f"{sandwich if is_model else 'the same variance estimator'}, and corrected separately. "
+            "No correction was made across contrasts."
+        )
+        return text

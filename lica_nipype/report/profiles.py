@@ -1,0 +1,79 @@
+"""One pass over a network's visit maps: its predicted maps, and its main regions in each scan."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from lica_nipype.arrays import FloatArray, IntArray, Stack
+from lica_nipype.bids.grid import Mask, VolumeGrid
+from lica_nipype.model.variances import voxel_blocks
+from lica_nipype.report.cells import Cells
+
+MOST_REGIONS = 3
+_SHARE_OF_PEAK = 0.5
+_SHARE_OF_LARGEST = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    label: str
+    voxels: IntArray
+    values: FloatArray
+    """(scans,) the mean of each scan's map over the voxels."""
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    predictions: dict[tuple[int, int], FloatArray]
+    """Maps by group and occasion."""
+    regions: list[Region]
+
+
+def structure_name(name: str) -> str:
+    return name.removeprefix("CIFTI_STRUCTURE_").replace("_", " ").lower()
+
+
+def _regions(mean: FloatArray, mask: Mask) -> list[tuple[str, IntArray]]:
+    """The heaviest parts of a map above half its height, each with a label."""
+    grid, locations = mask.grid, np.flatnonzero(mask.inside)
+    chosen = mean >= min(_SHARE_OF_PEAK * np.percentile(mean, 99.9), mean.max())
+    if isinstance(grid, VolumeGrid):
+        parts = ndimage.label(grid.box(mask.spread(chosen * 1.0)))[0].ravel()[mask.inside]
+    else:
+        parts = (np.unique(grid.axis.name[locations], return_inverse=True)[1] + 1) * chosen
+    weights = np.bincount(parts, np.abs(mean) + 1e-30)[1:]
+    found = []
+    for part in np.argsort(-weights, kind="stable")[:MOST_REGIONS]:
+        if weights[part] < _SHARE_OF_LARGEST * weights.max():
+            break
+        voxels = np.flatnonzero(parts == part + 1)
+        peak = locations[voxels[mean[voxels].argmax()]]
+        if isinstance(grid, VolumeGrid):
+            place = ", ".join(str(round(x)) for x in grid.coordinates(np.array([peak]))[0])
+            label = f"({place.replace('-', chr(0x2212))}), {len(voxels):,} voxel"
+        else:
+            label = f"{structure_name(grid.axis.name[peak])}, {len(voxels):,} grayordinate"
+        found.append((label + "s" * (len(voxels) > 1), voxels))
+    return found
+
+
+def profile(
+    maps: Stack, component: int, mask: Mask, cells: Cells, variances: tuple[float, float]
+) -> Profile:
+    """Regions come from the mean of all scans, which knows nothing of groups or visits."""
+    shown = [cell for cell in cells.rows if cell[1] in cells.mapped]
+    n_scans, blocks = maps.shape[0], voxel_blocks(maps)
+    weights = np.vstack([np.full(n_scans, 1 / n_scans), cells.weights(shown, variances)])
+    mean, *predicted = np.hstack(
+        [weights.astype(np.float32) @ maps[:, component, block] for block in blocks]
+    )
+    regions = _regions(mean, mask)
+    averaging = np.zeros((mask.size, len(regions)), np.float32)
+    for column, (_, voxels) in enumerate(regions):
+        averaging[voxels, column] = 1 / len(voxels)
+    values = np.sum([maps[:, component, b] @ averaging[b] for b in blocks if averaging[b].any()], 0)
+    return Profile(
+        dict(zip(shown, predicted, strict=True)),
+        [Region(*region, own) for region, own in zip(regions, values.T, strict=True)],
+    )

@@ -1,0 +1,94 @@
+"""The maps of the interactive viewer, thresholded and quantised to keep the page small."""
+
+import base64
+import zlib
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from lica_nipype.arrays import BoolArray, FloatArray
+from lica_nipype.bids.grid import VolumeGrid
+from lica_nipype.report.findings import MAP_THRESHOLD, Findings
+from lica_nipype.report.outcomes import Outcome
+
+STEP = 0.1
+_MANY_VALUES = 40_000_000
+_BACKGROUND_VOXELS = 128
+
+
+def _packed(content: bytes) -> str:
+    return base64.b64encode(zlib.compress(content, 4)).decode()
+
+
+def quantised(values: FloatArray, floor: float, significant: BoolArray | None = None) -> Any:
+    """Twice the number of whole steps from zero, plus one where significant, with the sign.
+
+    Rounding is towards zero, so a threshold in whole steps shows just the voxels that reach it.
+    """
+    steps = np.minimum(np.abs(values.astype(float)) / STEP, 16_000).astype("<i2")
+    marks = np.zeros(values.shape, bool) if significant is None else significant
+    steps[(steps < round(floor / STEP)) & ~marks] = 0
+    return (np.sign(values) * (2 * steps + marks)).astype("<i2")
+
+
+def _nifti(values: Any, affine: FloatArray) -> bytes:
+    image = nib.Nifti1Image(values, affine)
+    image.header.set_xyzt_units("mm")
+    return image.to_bytes()
+
+
+class Viewer:
+    """Gathers what `report.js` reads: a layer for the population maps and for each contrast."""
+
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+        is_large = findings.maps.size * len(findings.description["Contrasts"]) > _MANY_VALUES
+        self.floor = 3.0 if is_large else 2.0
+        """The least |z| that is kept."""
+        self._layers: list[dict[str, Any]] = []
+        self._add("population maps", findings.standard_maps, 1.0, MAP_THRESHOLD, "SD")
+
+    def _add(
+        self,
+        label: str,
+        maps: FloatArray,
+        floor: float,
+        start: float,
+        unit: str,
+        outcome: Outcome | None = None,
+    ) -> None:
+        codes = quantised(maps, floor, outcome.significant if outcome else None)
+        self._layers.append(
+            {
+                "label": label,
+                "unit": unit,
+                "floor": floor,
+                "start": start,
+                "criterion": outcome and outcome.criterion,
+                "maps": [_packed(row.tobytes()) for row in codes],
+            }
+        )
+
+    def add(self, label: str, outcome: Outcome) -> None:
+        self._add(label, outcome.z, self.floor, 3.1, "z", outcome)
+
+    def content(self) -> dict[str, Any]:
+        mask, background = self._findings.mask, self._findings.slicer.background.volume
+        assert isinstance(mask.grid, VolumeGrid)
+        steps = [-(-size // _BACKGROUND_VOXELS) for size in background.values.shape]
+        coarse = background.values[:: steps[0], :: steps[1], :: steps[2]]
+        empty = _nifti(np.zeros(mask.grid.shape, "<f4"), mask.grid.affine)
+        return {
+            "background": _packed(
+                _nifti((coarse * 127).astype(np.uint8), background.affine @ np.diag([*steps, 1]))
+            ),
+            "header": _packed(empty[:352]),
+            "mask": _packed(mask.inside.astype(np.uint8).tobytes()),
+            "affine": mask.grid.affine.tolist(),
+            "shape": list(map(int, mask.grid.shape)),
+            "axes": self._findings.slicer.axes,
+            "step": STEP,
+            "components": self._findings.labels,
+            "layers": self._layers,
+        }
