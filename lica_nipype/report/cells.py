@@ -30,9 +30,9 @@ def _value(name: str, value: float) -> Level:
     return Level(f"{name} = {value:.6g}", ((name, f"{value:.6g}"),))
 
 
-def _rounded(values: FloatArray, spread: float) -> FloatArray:
-    """To a few digits of their spread, so that a label gives the very value predicted."""
-    return np.unique(np.round(values, 2 - int(np.floor(np.log10(spread)))))
+def _rounded(values: FloatArray, among: FloatArray) -> FloatArray:
+    """To a few digits of the range of `among`, so that a label gives the very value predicted."""
+    return np.unique(np.round(values, 2 - int(np.floor(np.log10(np.ptp(among))))))
 
 
 class Cells:
@@ -54,7 +54,7 @@ class Cells:
                 self.note = f"The first {MOST_GROUPS} of {name}'s {len(levels)} levels are shown."
         elif self.factor is not None:
             name, values = self.factor.name, self.factor.values
-            chosen = _rounded(np.percentile(values, [10, 50, 90]), np.ptp(values))
+            chosen = _rounded(np.percentile(values, [10, 50, 90]), values)
             self.groups = [_value(name, value) for value in chosen]
             self.group_of = self.group_of - 1
             self.note = f"Predictions are at the 10th, 50th and 90th percentiles of {name}."
@@ -69,7 +69,7 @@ class Cells:
             self.place_of = occasion.codes.astype(float)
         else:
             times = occasion.values
-            self.places = _rounded(np.linspace(times.min(), times.max(), _TIMES), np.ptp(times))
+            self.places = _rounded(np.linspace(times.min(), times.max(), _TIMES), times)
             self.occasions = [_value(occasion.name, time) for time in self.places]
             self.place_of = times
         count = min(len(self.occasions), 3 if self.is_timed else _MOST_MAPPED)

@@ -174,7 +174,7 @@ def plot_connectivity(findings: Findings, outcome: Outcome | None = None) -> Fig
         title = f"Connectivity: {in_words(outcome.result, findings.study.design)}"
         label = f"z; a dot marks {outcome.criterion}"
     lower = np.where(np.tri(q, k=-1, dtype=bool), matrix, np.nan)[1:, :-1]
-    limit = max(float(np.nanmax(np.abs(lower))), 0.1 if outcome is None else 4)
+    limit = max(float(np.nanmax(np.abs(lower))), 0.3 if outcome is None else 4)
     side = min(4.6, max(0.24 * (q - 1), 1.5))
     figure = new_figure(WIDTH, side + 0.85)
     axes = add_panel(figure, 1.65, add_heading(figure, title, []) + 0.1, side, side)
@@ -186,7 +186,11 @@ def plot_connectivity(findings: Findings, outcome: Outcome | None = None) -> Fig
     axes.set_yticks(range(1, q), [short(text) for text in findings.labels[1:]])
     axes.set(xlim=(-0.5, q - 1.5), ylim=(q - 0.5, 0.5), frame_on=False)
     axes.tick_params(length=0)
-    bar = figure.colorbar(mesh, cax=add_panel(figure, side + 1.85, 0.38, 0.08, 1.5))
+    bar = figure.colorbar(
+        mesh,
+        cax=add_panel(figure, side + 1.85, 0.38, 0.08, 1.5),
+        ticks=MaxNLocator(5, steps=[1, 2, 5, 10], symmetric=True),
+    )
     bar.set_label(label, size=6)
-    bar.outline.set_visible(False)  # type: ignore[operator]
+    bar.outline.set_visible(False)
     return figure

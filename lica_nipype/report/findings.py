@@ -56,7 +56,7 @@ class Findings:
 
     @property
     def map_units(self) -> str:
-        return self.stored.record.units if self.analysis.is_signal else "SD of a visit's map"
+        return self.stored.record.units if self.analysis.is_signal else "standardised map value"
 
     @cached_property
     def maps(self) -> FloatArray:
@@ -80,14 +80,15 @@ class Findings:
     def naming(self) -> Naming:
         """By the reference asked for now, else by the analysis's own, else by coordinates."""
         space, path = self.stored.record.entities.get("space"), self.reference_maps
-        if path is None and (path := self.description["Settings"].get("reference_maps")):  # noqa: SIM102
-            if not Path(path).is_file():
-                self.warnings.append(
-                    f"The analysis's reference maps, {Path(path).name}, are gone, so names do not "
-                    "come from them. Give --reference-maps again."
-                )
-                warn(self.warnings[-1])
-                path = None
+        own = self.description["Settings"].get("reference_maps")
+        if path is None and own and Path(own).is_file():
+            path = own
+        elif path is None and own:
+            self.warnings.append(
+                f"The analysis's reference maps, {Path(own).name}, are gone, so names do not come "
+                "from them. Give --reference-maps again."
+            )
+            warn(self.warnings[-1])
         if path:
             return by_reference(self.maps, self.mask, space, Path(path))
         return by_coordinates(self.maps, self.mask, space)

@@ -61,14 +61,14 @@ def plot_components(findings: Findings, chosen: Sequence[int]) -> Figure:
 
 @styled
 def plot_card(findings: Findings, index: int) -> Figure:
-    return sheet([[_population_tile(findings, index, "")]], None, width=3.3)
+    return sheet([[_population_tile(findings, index, "")]], None, width=2.5)
 
 
 @styled
 def plot_mask(findings: Findings) -> Figure:
     slicer = findings.slicer
     cuts = [round(float(np.median(indices))) for indices in np.nonzero(slicer.inside)]
-    pictures = slicer.draw(slicer.inside * -0.6, cuts, Scale(0, 1, ""), False)
+    pictures = slicer.draw(slicer.inside * -0.6, cuts, Scale(0, 1, "", opacity=0.45), False)
     return sheet([[Tile(pictures)]], None, width=3.3)
 
 
@@ -113,7 +113,8 @@ def _notice(title: str, message: str) -> Figure:
 @styled
 def plot_contrast(findings: Findings, outcome: Outcome) -> Figure:
     """Significant voxels as they are, without smoothing, in slices through each network's peak."""
-    title, significant = in_words(outcome.result, findings.study.design), outcome.significant
+    title = f"Maps: {in_words(outcome.result, findings.study.design)}"
+    significant = outcome.significant
     chosen = np.flatnonzero(significant.any(axis=1)).tolist()
     if not chosen:
         return _notice(title, f"No {findings.unit} is significant at {outcome.criterion}.")

@@ -49,11 +49,10 @@ def in_words(result: ContrastResult, design: Design) -> str:
     )
     if not is_crossed:
         return result.name
-    parts = [_difference(name, first[name], *others[name], design) for name in varied]
+    varied.sort(key=lambda name: name != design.occasion.name)
+    parts = [_difference(name, first[name], min(others[name]), design) for name in varied]
     held = [f"{name} {value}" for name, value in first.items() if name not in varied]
-    return ", ".join(
-        [", in the ".join(parts) if "change" in parts[-1] else " by ".join(parts), *held]
-    )
+    return ", ".join([(": " if varied[0] == design.occasion.name else " by ").join(parts), *held])
 
 
 @dataclass(frozen=True, eq=False)

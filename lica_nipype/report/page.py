@@ -31,8 +31,6 @@ def _render(content: dict[str, Any]) -> str:
         loader=jinja2.FileSystemLoader(_HERE / "templates"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
     )
     environment.filters.update(
         count=phrases.count, listed=phrases.listed, number=phrases.number, p=phrases.p_value

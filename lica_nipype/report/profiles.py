@@ -9,6 +9,7 @@ from lica_nipype.arrays import FloatArray, IntArray, Stack
 from lica_nipype.bids.grid import Mask, VolumeGrid
 from lica_nipype.model.variances import voxel_blocks
 from lica_nipype.report.cells import Cells
+from lica_nipype.report.phrases import count, number
 
 MOST_REGIONS = 3
 _SHARE_OF_PEAK = 0.5
@@ -43,18 +44,18 @@ def _regions(mean: FloatArray, mask: Mask) -> list[tuple[str, IntArray]]:
     else:
         parts = (np.unique(grid.axis.name[locations], return_inverse=True)[1] + 1) * chosen
     weights = np.bincount(parts, np.abs(mean) + 1e-30)[1:]
-    found = []
+    found: list[tuple[str, IntArray]] = []
     for part in np.argsort(-weights, kind="stable")[:MOST_REGIONS]:
         if weights[part] < _SHARE_OF_LARGEST * weights.max():
             break
         voxels = np.flatnonzero(parts == part + 1)
         peak = locations[voxels[mean[voxels].argmax()]]
         if isinstance(grid, VolumeGrid):
-            place = ", ".join(str(round(x)) for x in grid.coordinates(np.array([peak]))[0])
-            label = f"({place.replace('-', chr(0x2212))}), {len(voxels):,} voxel"
+            place = ", ".join(number(x, ".0f") for x in grid.coordinates(np.array([peak]))[0])
+            label = f"{count(len(voxels), 'voxel')} at ({place})"
         else:
-            label = f"{structure_name(grid.axis.name[peak])}, {len(voxels):,} grayordinate"
-        found.append((label + "s" * (len(voxels) > 1), voxels))
+            label = f"{structure_name(grid.axis.name[peak])}, {count(len(voxels), 'grayordinate')}"
+        found.append((label, voxels))
     return found
 
 

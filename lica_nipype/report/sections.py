@@ -112,7 +112,7 @@ def tests(findings: Findings, show: Gallery, viewer: Viewer | None) -> list[dict
             "is_omnibus": summary["Omnibus"],
             "criterion": outcome.criterion,
             "has_fwe": bool(summary["Testing"]["n_permutations"]),
-            "freedom": [value for value in summary["DegreesOfFreedom"] if value is not None],
+            "positive": (outcome.significant & (outcome.z > 0)).sum(axis=1),
             "voxels": [
                 (i, int(counts[i])) for i in np.argsort(-counts, kind="stable") if counts[i]
             ],
@@ -133,7 +133,7 @@ def tests(findings: Findings, show: Gallery, viewer: Viewer | None) -> list[dict
             test["matrix"] = show(figure, f"contrast-{name}_connectivity")
         test["found"] = bool(counts.any() or any(table["count"] for table in tables.values()))
         if viewer:
-            viewer.add(test["words"], outcome)
+            viewer.add(outcome)
         found.append(test | tables)
     return found
 

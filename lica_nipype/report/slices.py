@@ -26,6 +26,7 @@ class Scale:
     low: float
     high: float
     label: str
+    opacity: float = 1.0
 
     def colours(self, values: FloatArray) -> Any:
         """(values, 3) in bytes."""
@@ -124,7 +125,8 @@ class Slicer:
             values = across @ volume.take(cuts[axis], axis) @ up.T
             pixels = np.repeat(self._plane(axis, cuts[axis])[..., None], 3, axis=2)
             shown = scale.shows(values)
-            pixels[shown] = scale.colours(values[shown])
+            colours = scale.colours(values[shown])
+            pixels[shown] = scale.opacity * colours + (1 - scale.opacity) * pixels[shown]
             caption = f"{'xyz'[axis]} = {round(place[axis])}".replace("-", "\N{MINUS SIGN}")
             pictures.append(Picture(pixels.transpose(1, 0, 2)[::-1], caption, axis != SAGITTAL))
         return pictures

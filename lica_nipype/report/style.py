@@ -54,7 +54,7 @@ class NotebookFigure(Figure):
 
 
 def new_figure(width: float, height: float) -> Figure:
-    return NotebookFigure((width, height), facecolor="white", layout="none")
+    return NotebookFigure((width, height), facecolor="white")
 
 
 @contextmanager

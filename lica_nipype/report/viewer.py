@@ -47,22 +47,18 @@ class Viewer:
         self.floor = 3.0 if is_large else 2.0
         """The least |z| that is kept."""
         self._layers: list[dict[str, Any]] = []
-        self._add("population maps", findings.standard_maps, 1.0, MAP_THRESHOLD, "SD")
+        self._add(findings.standard_maps, 1.0, MAP_THRESHOLD)
 
     def _add(
         self,
-        label: str,
         maps: FloatArray,
         floor: float,
         start: float,
-        unit: str,
         outcome: Outcome | None = None,
     ) -> None:
         codes = quantised(maps, floor, outcome.significant if outcome else None)
         self._layers.append(
             {
-                "label": label,
-                "unit": unit,
                 "floor": floor,
                 "start": start,
                 "criterion": outcome and outcome.criterion,
@@ -70,8 +66,8 @@ class Viewer:
             }
         )
 
-    def add(self, label: str, outcome: Outcome) -> None:
-        self._add(label, outcome.z, self.floor, 3.1, "z", outcome)
+    def add(self, outcome: Outcome) -> None:
+        self._add(outcome.z, self.floor, 3.1, outcome)
 
     def content(self) -> dict[str, Any]:
         mask, background = self._findings.mask, self._findings.slicer.background.volume

@@ -50,7 +50,7 @@ class Viewer {
       logLevel: "error",
       backColor: [0, 0, 0, 1],
       crosshairColor: [1, 1, 1, 0.45],
-      crosshairWidth: 0.4,
+      crosshairWidth: 0.3,
       fontColor: [0.9, 0.9, 0.9, 1],
       dragAndDropEnabled: false,
       dragMode: niivue.DRAG_MODE.crosshair,
@@ -60,6 +60,7 @@ class Viewer {
       multiplanarShowRender: niivue.SHOW_RENDER.NEVER,
       multiplanarLayout: niivue.MULTIPLANAR_TYPE.ROW,
       sliceType: data.axes.length > 1 ? niivue.SLICE_TYPE.MULTIPLANAR : 2 - data.axes[0],
+      multiplanarPadPixels: 24,
       loadingText: "",
     });
     await this.nv.attachToCanvas(canvas, false);
@@ -136,7 +137,7 @@ class Viewer {
     const voxel = overlay.mm2vox(place);
     const isInside = voxel.every((index, axis) => index >= 0 && index < overlay.dimsRAS[axis + 1]);
     const value = isInside ? overlay.getValue(...voxel) : 0;
-    const reading = value ? `: ${this.current.unit} = ${signed(value, 1)}` : "";
+    const reading = value ? `: ${this.current.criterion ? "z" : "value"} = ${signed(value, 1)}` : "";
     byId("viewer-place").textContent = `(${place.map((x) => signed(x, 0)).join(", ")}) mm${reading}`;
   }
 }
