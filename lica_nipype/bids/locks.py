@@ -13,8 +13,12 @@ _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 @contextmanager
-def locked(root: Path, name: str) -> Iterator[None]:
-    """Wait for, and hold, the lock called `name` of an output folder."""
+def locked(root: Path, name: str) -> Iterator[bool]:
+    """Hold the lock called `name` of an output folder. Yields whether it had to be waited for.
+
+    The empty file stays: on a network disk, removing it could give the lock two holders.
+    """
+    waited = False
     path = root / STAGING / "locks" / name.lower()
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("a") as file:
@@ -23,8 +27,9 @@ def locked(root: Path, name: str) -> Iterator[None]:
         except BlockingIOError:
             log.info(f"Waiting for another run that writes {name} in {root}")
             fcntl.flock(file, fcntl.LOCK_EX)
+            waited = True
         except OSError as error:
             if error.errno not in _UNSUPPORTED:
                 raise
             log.warning(f"{root} cannot be locked, so start no other run that writes {name} there.")
-        yield
+        yield waited

@@ -5,6 +5,7 @@ So a failure, a kill or a full disk spoils no earlier result.
 
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -19,11 +20,35 @@ from lica_nipype.bids.names import (
     log_file,
     report_file,
 )
-from lica_nipype.bids.writing import atomic
+from lica_nipype.bids.writing import atomic, remove_partial_files
+
+_UNFINISHED = "unfinished"
+_PARTIAL = f".{'[0-9a-f]' * 32}.part"
+_ABANDONED_SECONDS = 3600
 
 
 def staging_folder(root: Path, desc: str) -> Path:
     return root / STAGING / f"desc-{desc}"
+
+
+@contextmanager
+def sole_use(root: Path, desc: str) -> Iterator[None]:
+    """Keep other runs out of the staging folder, and remove what killed ones left half done."""
+    with locked(root, f"staging-{desc}"):
+        folder = staging_folder(root, desc)
+        for marker in list(folder.glob(f"tree-*/{_UNFINISHED}")):
+            _remove_tree(marker.parent)
+        remove_partial_files(folder)
+        yield
+
+
+def _remove_tree(tree: Path) -> None:
+    """The marker goes last, so that a kill in between leaves nothing that looks finished."""
+    with suppress(OSError):
+        (tree / _UNFINISHED).touch()
+    for folder in list(tree.glob("*-*")):
+        shutil.rmtree(folder, ignore_errors=True)
+    shutil.rmtree(tree, ignore_errors=True)
 
 
 @contextmanager
@@ -32,9 +57,11 @@ def new_tree(root: Path, desc: str) -> Iterator[Path]:
     tree = staging_folder(root, desc) / f"tree-{uuid.uuid4().hex[:12]}"
     tree.mkdir(parents=True)
     try:
+        (tree / _UNFINISHED).touch()
         yield tree
+        (tree / _UNFINISHED).unlink()
     except BaseException:
-        shutil.rmtree(tree, ignore_errors=True)
+        _remove_tree(tree)
         raise
 
 
@@ -76,5 +103,18 @@ def publish(staged: Names, root: Path) -> None:
                 os.removedirs(folder)
 
 
-def clear(root: Path, desc: str) -> None:
-    shutil.rmtree(staging_folder(root, desc), ignore_errors=True)
+def clear(root: Path, desc: str, keep: Path | None = None) -> None:
+    """Empty the staging folder, apart from the tree `keep`."""
+    folder = staging_folder(root, desc)
+    for path in list(folder.glob("*")):
+        if path.is_file():
+            path.unlink()
+        elif keep is None or path.name != keep.name:
+            _remove_tree(path)
+    with suppress(OSError):
+        folder.rmdir()
+    # Other runs write in these folders too, so only age tells that a file was abandoned.
+    for path in (*root.glob(_PARTIAL), *root.glob(f"logs/{_PARTIAL}")):
+        with suppress(OSError):
+            if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+                path.unlink()

@@ -103,7 +103,7 @@ def run(arguments: argparse.Namespace, kept: Messages) -> None:
     if options.get("dry_run"):
         print(overview.whole(plan, resources.n_threads, resources.memory_gb))
     else:
-        _execute(plan, resources, work_dir, options, kept)
+        _execute(plan, bids_dir, resources, work_dir, options, kept)
 
 
 def _default_work_dir(usual: Path, plan: Plan, bids_dir: Path) -> Path:
@@ -129,7 +129,12 @@ def _run_name(plan: Plan) -> str:
 
 
 def _execute(
-    plan: Plan, resources: Resources, work_dir: Path, options: dict[str, Any], kept: Messages
+    plan: Plan,
+    bids_dir: Path,
+    resources: Resources,
+    work_dir: Path,
+    options: dict[str, Any],
+    kept: Messages,
 ) -> None:
     root, desc, name = plan.output_dir, plan.settings.outputs.desc, _run_name(plan)
     started = time.monotonic()
@@ -143,7 +148,10 @@ def _execute(
     stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}"
     kept.keep_in(log_file(root, desc, f"{plan.level}_{stamp}.log"))
     describe(root, plan.source)
-    with locked(root, f"group-{desc}" if plan.level == "group" else name):
+    with locked(root, f"group-{desc}" if plan.level == "group" else name) as waited:
+        if waited:  # The other run has changed what is stored.
+            with collect_warnings():
+                plan = make_plan(bids_dir, root, plan.level, plan.settings)
         workflow = study_graph(name, plan, resources.n_threads, resources.memory_gb)
         workflow.base_dir = str(work_dir)
         if options.get("clean_workdir"):
@@ -152,8 +160,10 @@ def _execute(
             _write_graph(workflow, log_file(root, desc, "graph.dot"))
         run_workflow(workflow, resources.execution, root / "logs")
         _record_settings(plan.settings, root, plan.level)
-        if options.get("clean_workdir"):
+        # Nobody would find a work folder that is hidden among the outputs.
+        if options.get("clean_workdir") or work_dir.is_relative_to(root / STAGING):
             shutil.rmtree(work_dir / name, ignore_errors=True)
+        if options.get("clean_workdir"):
             with suppress(OSError):
                 work_dir.rmdir()
     report = report_file(root, desc)

@@ -1,5 +1,6 @@
 """What the interfaces share: inputs that mirror the settings, and thread limits."""
 
+import errno
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -65,7 +66,7 @@ class Inputs(BaseInterfaceInputSpec):
 
 
 class StoringInputs(Inputs):
-    output_dir = Directory(desc="the derivatives folder; by default the node's own")
+    output_dir = Directory(resolve=True, desc="the derivatives folder; by default the node's own")
     desc = option("desc")
 
 
@@ -120,15 +121,27 @@ class Step(SimpleInterface):
         return [item and Path(item).absolute() for item in self._each(name)]
 
     def _run_interface(self, runtime: Any) -> Any:
-        root = Path(self._given("output_dir", runtime.cwd)).absolute()
-        with threads(self.inputs.num_threads), collect_warnings():
-            outputs = self._work(root, Path(runtime.cwd))
+        folder = Path(runtime.cwd)
+        root = Path(self._given("output_dir") or _own_root(folder)).absolute()
+        try:
+            with threads(self.inputs.num_threads), collect_warnings():
+                outputs = self._work(root, folder)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            where = error.filename or " or ".join(map(str, dict.fromkeys([root, folder])))
+            raise OSError(error.errno, f"{error.strerror} for {where}. Make room there.") from error
         self._results.update({name: _as_text(value) for name, value in outputs.items()})
         return runtime
 
     def _work(self, root: Path, folder: Path) -> dict[str, Any]:
         """Outputs belong under `root`; `folder` is the node's own."""
         raise NotImplementedError
+
+
+def _own_root(folder: Path) -> Path:
+    """Nipype deletes a node's files that no connected output names, except under `_nipype`."""
+    return folder / "_nipype" / "lica" if (folder / "_node.pklz").exists() else folder
 
 
 def _as_text(value: Any) -> Any:

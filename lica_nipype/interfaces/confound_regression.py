@@ -6,6 +6,7 @@ from typing import Any
 
 from nipype.interfaces.base import File, InputMultiObject, OutputMultiObject, TraitedSpec, traits
 
+from lica_nipype.bids.fingerprint import fingerprint, key_of
 from lica_nipype.bids.names import sidecar
 from lica_nipype.bids.writing import write_text
 from lica_nipype.interfaces.base import Inputs, Step, option, optional_files
@@ -27,6 +28,14 @@ class _Inputs(Inputs):
     upper_bpf = option("upper_bpf")
     smoothing = option("smoothing")
     write_denoised = option("write_denoised")
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[Any, str]:
+        """Nipype hashes neither the files' names nor the sidecars that are found beside them."""
+        described, digest = super().get_hashval(hash_method)
+        runs = [Path(path) for path in self.bold_files or []]
+        is_given = self.sidecar_files and all(self.sidecar_files)
+        found = [] if is_given else [fingerprint(sidecar(run)) for run in runs]
+        return described, key_of(digest, [run.name for run in runs], found)
 
 
 class _Outputs(TraitedSpec):
@@ -77,7 +86,7 @@ class ConfoundRegression(Step):
             if self.inputs.write_denoised and not run.record.excluded:
                 is_cifti = bold.name.endswith(".dtseries.nii")
                 path = (
-                    folder
+                    root
                     / f"{stem}_desc-licaDenoised_bold{'.dtseries.nii' if is_cifti else '.nii.gz'}"
                 )
                 write_denoised(

@@ -5,6 +5,7 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from lica_nipype.bids import staging
 from lica_nipype.bids.reduced import Reduced
 from lica_nipype.bids.stack import Scratch
 from lica_nipype.errors import InputError
@@ -19,7 +20,7 @@ class _Inputs(DesignInputs):
         mandatory=True,
         desc="from PPCAWhitening; lists of lists, as a MapNode gives them, are flattened",
     )
-    denoising = traits.Dict(desc="if given, visits with other denoising settings are refused")
+    visit_keys = traits.List(traits.Str, desc="if given, a visit with another Key is refused")
     mask = option("mask")
     max_excluded = option("max_excluded")
     n_components = option("n_components")
@@ -35,7 +36,9 @@ class _Inputs(DesignInputs):
 
 class _Outputs(TraitedSpec):
     model_file = File(exists=True, desc="the fit, for Inference")
-    components_file = File(exists=True, desc="population maps")
+    components_file = File(
+        exists=True, desc="provisional population maps; Inference's are for baseline"
+    )
     mask_file = File(exists=True, desc="the analysis mask")
     visit_maps_files = traits.List(File(exists=True), desc="each visit's maps")
     mixing_files = traits.List(File(exists=True), desc="each run's time courses")
@@ -53,16 +56,20 @@ class EMFit(Step):
     output_spec = _Outputs
 
     def _work(self, root: Path, folder: Path) -> dict[str, Any]:
+        settings = self._settings()
         nested = [item if isinstance(item, list) else [item] for item in self.inputs.reduced_files]
         visits = [Reduced.open(Path(path).absolute()) for paths in nested for path in paths]
+        expected = set(self._given("visit_keys", []))
         for visit in visits:
-            if visit.record.denoising != self._given("denoising", visit.record.denoising):
+            if expected and visit.record.key not in expected:
                 raise InputError(
-                    f"{visit.sidecar} has other denoising than this analysis, as when another run "
-                    "has replaced it. Run again, with a --desc for each kind of denoising."
+                    f"{visit.sidecar} is not of this analysis's inputs and denoising: an input "
+                    "changed during the run, or another run replaced the file. Run again, with a "
+                    "--desc for each kind of denoising."
                 )
         scratch = Scratch(folder, stack_budget(self._given("memory_gb")))
-        stored = fit_study(visits, self._settings(), self._tables(), root, scratch)
+        with staging.sole_use(root, self.inputs.desc):
+            stored = fit_study(visits, settings, self._tables(), root, scratch)
         names, fitted = stored.names, stored.record.visits
         return {
             "model_file": names.group("model"),

@@ -24,6 +24,9 @@ class _Inputs(DesignInputs):
     cluster_threshold = option("cluster_threshold")
     test_components = option("test_components")
     test_region = option("test_region")
+    keep_fit = traits.Bool(
+        True, usedefault=True, desc="leave EMFit's own outputs in place for other nodes to read"
+    )
     warnings = traits.List(traits.Str, desc="earlier warnings, to record with the analysis's own")
     provenance = traits.Dict(desc="settings of earlier steps, to record with the analysis's own")
 
@@ -51,14 +54,15 @@ class Inference(Step):
         settings = self._settings(self._given("provenance", {}))
         desc, entities = settings.outputs.desc, source.record.entities
         check_ours(root)
-        check_desc(root, desc, entities.get("task"), entities.get("space"))
-        staged = analyse(source, settings, self._tables(), root, self._given("warnings", []))
-        files = sorted(
-            root / path.relative_to(staged.root) for path in analysis_files(staged.root, desc)
-        )
-        describe(root, None)
-        staging.publish(staged, root)
-        staging.clear(root, desc)
+        with staging.sole_use(root, desc):
+            check_desc(root, desc, entities.get("task"), entities.get("space"))
+            staged = analyse(source, settings, self._tables(), root, self._given("warnings", []))
+            files = sorted(
+                root / path.relative_to(staged.root) for path in analysis_files(staged.root, desc)
+            )
+            describe(root, None)
+            staging.publish(staged, root)
+            staging.clear(root, desc, keep=source.root if self.inputs.keep_fit else None)
         names = staged.under(root)
         files = [path for path in files if path.name.startswith("tpl-") and path.suffix != ".json"]
         return {

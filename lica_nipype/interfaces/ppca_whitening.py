@@ -8,6 +8,7 @@ from typing import Any
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from lica_nipype.bids.entities import LABEL
+from lica_nipype.bids.fingerprint import key_of
 from lica_nipype.errors import InputError
 from lica_nipype.interfaces.base import Step, StoringInputs, option, optional_files
 from lica_nipype.stages.operators import UNTOUCHED, PreparedRun, RunFiles, prepare_run
@@ -59,6 +60,8 @@ class PPCAWhitening(Step):
             given = {
                 k: v.removeprefix(f"{k}-") for k, v in zip(("sub", "ses"), labels, strict=True) if v
             }
+            if given:  # or a fit would be reused after its files were given to other people
+                run = replace(run, key=key_of(run.key, given))
             merged = {"sub": "", "ses": ""} | run.record.entities | given
             entities = {key: label for key, label in merged.items() if label}
             if "sub" not in entities or not all(re.fullmatch(LABEL, x) for x in given.values()):

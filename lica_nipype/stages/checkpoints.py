@@ -1,6 +1,7 @@
 """A long fit's state on disk, so that a killed run goes on from there."""
 
 import time
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +24,14 @@ class FileCheckpoints(Checkpoints):
     def load(self, stage: str) -> dict[str, Any] | None:
         if not self._path(stage).is_file():
             return None
-        with np.load(self._path(stage), allow_pickle=False) as file:
-            log.info(f"Resuming the fit after iteration {len(file['changes'])}")
-            return dict(file)
+        try:
+            with self._path(stage).open("rb") as file:
+                state = dict(np.load(file, allow_pickle=False))
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):  # as after a power cut
+            log.info(f"{self._path(stage)} cannot be read, so the fit starts again")
+            return None
+        log.info(f"Resuming the fit after iteration {len(state['changes'])}")
+        return state
 
     def save(self, stage: str, state: dict[str, Any]) -> None:
         if time.monotonic() - self._last >= SECONDS_BETWEEN_SAVES:

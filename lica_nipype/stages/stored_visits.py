@@ -1,9 +1,12 @@
 """A study as `participant` left it, for a `group` job that cannot see the images."""
 
-from lica_nipype.bids.entities import Labels, some
+from pathlib import Path
+
+from lica_nipype.bids.choices import parse_space
+from lica_nipype.bids.entities import Labels, parse_entities, some
 from lica_nipype.bids.names import visit_files
 from lica_nipype.bids.reduced import PATTERN, Reduced, VisitRecord
-from lica_nipype.errors import InputError, Problems
+from lica_nipype.errors import InputError, Problems, warn
 from lica_nipype.progress import log
 from lica_nipype.settings import Selection, Settings, flag
 from lica_nipype.stages.reducing import Storage
@@ -20,16 +23,38 @@ def _selected(found: list[Reduced], selection: Selection, problems: Problems) ->
         if matches:
             wanted = {label for match in matches.values() for label in match}
             found = [each for each in found if each.record.entities.get(key) in wanted]
-    asked = {
-        "task": (selection.task_id or "").removeprefix("task-"),
-        "space": (selection.space or "").partition(":")[0],
-    }
+    space, modifiers = parse_space(selection.space)
+    for key, written in modifiers.items():
+        wanted = set(Labels(key, [x.record.entities.get(key, "") for x in found]).matching(written))
+        found = [each for each in found if each.record.entities.get(key) in wanted]
+    if selection.bids_filter_file:
+        warn("--bids-filter-file cannot be applied to stored visits, so all of them are used.")
+    asked = {"task": (selection.task_id or "").removeprefix("task-"), "space": space or ""}
     return [
         each
         for each in found
         if each.record.is_cifti == (selection.file_format == "cifti")
         and all(label in ("", each.record.entities.get(key)) for key, label in asked.items())
     ]
+
+
+def _check_finished(root: Path, found: list[Reduced], selection: Selection) -> None:
+    """A visit's folder without a record is what a killed `participant` leaves."""
+    recorded = {each.sidecar.parent for each in found}
+    folders = sorted({path.parent for path in visit_files(root, "*")} - recorded)
+    for key, chosen in (("sub", selection.participant_label), ("ses", selection.session_label)):
+        own = {f: parse_entities("_".join(f.relative_to(root).parts)).get(key, "") for f in folders}
+        labels = Labels(key, own.values())
+        wanted = {label for written in chosen for label in labels.matching(written)}
+        folders = [folder for folder in folders if not chosen or own[folder] in wanted]
+    if folders:
+        raise InputError(
+            *(
+                f"{folder} holds no finished reduction. Run `participant` for it again, or remove "
+                "the folder to leave the visit out."
+                for folder in folders
+            )
+        )
 
 
 def _study_of(record: VisitRecord) -> tuple[str | None, str | None]:
@@ -46,7 +71,10 @@ def stored_visits(storage: Storage, settings: Settings, why: str) -> list[Reduce
                 Reduced.open(path) if "FormatVersion" in path.read_text(errors="replace") else None
             )
             found += filter(None, [stored])
-    found = _selected(found, settings.selection, problems) if found else []
+    if found:
+        with problems.gather():
+            _check_finished(storage.root, found, settings.selection)
+        found = _selected(found, settings.selection, problems)
     own = [each for each in found if each.record.desc == storage.desc]
     studies = {_study_of(each.record) for each in own or found}
     if len(studies) > 1:

@@ -6,6 +6,7 @@ from typing import Any
 
 from nipype import Workflow
 
+from lica_nipype.bids.derivative import check_ours
 from lica_nipype.interfaces import EMFit, Inference
 from lica_nipype.interfaces.report import Report
 from lica_nipype.settings import Settings
@@ -39,6 +40,8 @@ def init_group_wf(
     `report_file`.
     """
     settings = settings_from(options)
+    if output_dir:
+        check_ours(Path(output_dir))
     return group_graph(
         name, settings, output_dir, table_roots, Size(settings), omp_nthreads, mem_gb
     )
@@ -70,7 +73,14 @@ def group_graph(
     )
     needs = size.inference(n_threads)
     inference = step(
-        Inference, "inference", settings, needs, n_threads, provenance=settings.options(), **shared
+        Inference,
+        "inference",
+        settings,
+        needs,
+        n_threads,
+        provenance=settings.options(),
+        keep_fit=False,
+        **shared,
     )
     workflow = Workflow(name)
     workflow.connect([

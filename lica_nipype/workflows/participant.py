@@ -5,6 +5,7 @@ from typing import Any
 
 from nipype import Workflow
 
+from lica_nipype.bids.derivative import check_ours
 from lica_nipype.interfaces import ConfoundRegression, PPCAWhitening
 from lica_nipype.settings import Settings
 from lica_nipype.stages.sizing import Needs, Size
@@ -23,6 +24,8 @@ def init_participant_wf(
     `components_files`. Without `output_dir`, they stay in the work folder.
     """
     settings = settings_from(options)
+    if output_dir:
+        check_ours(Path(output_dir))
     return participant_graph(name, settings, output_dir, Size(settings).reduction(_TYPICAL_VOLUMES))
 
 
@@ -33,8 +36,9 @@ def participant_graph(
     inputnode = ports("inputnode", ["bold_files", "confounds_files", "mask_files", "sidecar_files"])
     outputnode = ports("outputnode", ["reduced_files", "components_files"])
     confounds = step(ConfoundRegression, "confounds", settings, None, write_denoised=False)
-    # Nipype's cache would miss a change in a sidecar that was found and not given.
-    confounds.overwrite = True
+    if root:
+        # Stored visits are judged by their inputs' content, and Nipype's cache by size and date.
+        confounds.overwrite = True
     reduce = step(PPCAWhitening, "reduce", settings, needs, output_dir=root)
     temporal = ("bold_files", "confounds_files", "sidecar_files")
     workflow = Workflow(name)

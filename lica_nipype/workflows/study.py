@@ -59,7 +59,8 @@ def study_graph(name: str, plan: Plan, n_threads: int, memory_gb: float | None) 
     inputnode = ports("inputnode", ["reduced_files"])
     inputnode.inputs.reduced_files = [str(v.stored.sidecar) for v in plan.visits if v.stored]
     outputnode = ports("outputnode", ["reduced_files", *GROUP_OUTPUTS, "report_file"])
-    gather = Node(Merge(len(subjects) + 1), "gather", run_without_submitting=True)
+    # Nipype's cache takes files of one size and date for the same file, whatever their names.
+    gather = Node(Merge(len(subjects) + 1), "gather", overwrite=True, run_without_submitting=True)
     links = [
         (inputnode, gather, [("reduced_files", "in1")]),
         *(
@@ -78,7 +79,7 @@ def study_graph(name: str, plan: Plan, n_threads: int, memory_gb: float | None) 
             n_threads,
             memory_gb,
         )
-        group.get_node("fit").inputs.denoising = plan.settings.denoising.options()
+        group.get_node("fit").inputs.visit_keys = [visit.record.key for visit in plan.visits]
         group.get_node("inference").inputs.warnings = plan.warnings
         links += [
             (gather, group, [("out", "inputnode.reduced_files")]),
