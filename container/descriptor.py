@@ -59,7 +59,7 @@ def descriptor() -> dict[str, Any]:
         "command-line": " ".join([parser.prog, *(each["value-key"] for each in inputs)]),
         "inputs": inputs,
         "output-files": [
-            {"id": "derivatives", "name": "BIDS derivatives", "path-template": "[OUTPUT_DIR]"}
+            {"id": "outputs", "name": "BIDS derivatives", "path-template": "[OUTPUT_DIR]"}
         ],
         "error-codes": [
             {"code": 1, "description": "The run failed."},

@@ -1,0 +1,1 @@
+from tests.execution.commands import tiny  # noqa: F401

@@ -1,0 +1,113 @@
+"""Each interface alone, with no workflow, gives what the command gives."""
+
+import shutil
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from nipype import Node
+
+from lica_nipype import InputError, load_results
+from lica_nipype.interfaces import ConfoundRegression, EMFit, Inference, PPCAWhitening
+from tests.execution.commands import CONTRAST, differences, inputs
+
+FITTING = {"n_components": 3, "n_restarts": 2}
+
+
+@pytest.fixture(params=["given", "own"])
+def place(request, tmp_path, monkeypatch):
+    """The inputs that say where outputs go, and that folder."""
+    monkeypatch.chdir(tmp_path)
+    return ({"output_dir": "out"}, tmp_path / "out") if request.param == "given" else ({}, tmp_path)
+
+
+def reduced(out):
+    return sorted(map(str, out.glob("sub-*/*/func/*PCA_components.json")))
+
+
+def operators(study, folder):
+    interface = ConfoundRegression(
+        bold_files=inputs(study, "bold.nii.gz"), confounds_files=inputs(study, "timeseries.tsv")
+    )
+    return interface.run(cwd=str(folder)).outputs
+
+
+@pytest.mark.parametrize("kind", [ConfoundRegression, PPCAWhitening, EMFit, Inference])
+def test_inputs_and_outputs_are_documented(kind):
+    for spec in (kind.input_spec(), kind.output_spec()):
+        assert [name for name in spec.copyable_trait_names() if not spec.trait(name).desc] == []
+
+
+def test_confound_regression(tiny, tmp_path):
+    outputs, qc = operators(tiny.study, tmp_path), load_results(tiny.out).qc
+    assert outputs.n_dimensions == qc["n_dimensions"].tolist()
+    kept = [np.loadtxt(path, skiprows=1).sum() for path in outputs.censoring_files]
+    assert kept == (qc["n_volumes"] - qc["n_dummy"] - qc["n_censored"]).tolist()
+
+
+def test_a_cached_node_notices_a_changed_sidecar(tiny, tmp_path):
+    study = tiny.copy_of_study(tmp_path)
+    bold, sidecar = inputs(study, "bold.nii.gz")[0], Path(inputs(study, "bold.json")[0])
+
+    def dimensions():
+        interface = ConfoundRegression(bold_files=bold, nuisance_regressors="none", upper_bpf=0.1)
+        return Node(interface, "node", base_dir=tmp_path).run().outputs.n_dimensions
+
+    before = dimensions()
+    sidecar.write_text('{"RepetitionTime": 3}')
+    assert dimensions() > before
+
+
+def test_ppca_whitening(tiny, tmp_path, place):
+    where, root = place
+    outputs = PPCAWhitening(
+        bold_files=inputs(tiny.study, "bold.nii.gz"),
+        mask_files=inputs(tiny.study, "mask.nii.gz"),
+        operator_files=operators(tiny.study, tmp_path).operator_files,
+        n_components=3,
+        **where,
+    ).run()
+    assert outputs.outputs.reduced_files == reduced(root)
+    assert differences(root, tiny.out, "*PCA_*") == []
+
+
+def test_operators_in_the_wrong_order_are_refused(tiny, tmp_path):
+    interface = PPCAWhitening(
+        bold_files=inputs(tiny.study, "bold.nii.gz"),
+        operator_files=operators(tiny.study, tmp_path).operator_files[::-1],
+    )
+    with pytest.raises(InputError, match="Give operators in the runs' order"):
+        interface.run(cwd=str(tmp_path))
+
+
+def test_em_fit_then_inference(tiny, place):
+    where, root = place
+    fit = EMFit(reduced_files=reduced(tiny.out), **FITTING, **where).run().outputs
+    expected = load_results(tiny.out).components.get_fdata()
+    assert (fit.n_components, len(fit.visit_maps_files), len(fit.mixing_files)) == (3, 12, 12)
+    design = {"formula": "group", "covariates": tiny.study / "participants.tsv"}
+    for desc in ("lica", "again"):
+        tests = Inference(
+            model_file=fit.model_file, contrast=CONTRAST, n_permutations=20, desc=desc, **design
+        )
+        tests.inputs.trait_set(**where)
+        assert tests.run().outputs.output_dir == str(root)
+    assert differences(root, tiny.out, "*desc-lica*_statmap.nii.gz") == []
+    np.testing.assert_array_equal(load_results(root, "again").components.get_fdata(), expected)
+    provisional = nib.load(fit.components_file).get_fdata()
+    assert np.corrcoef(provisional.ravel(), expected.ravel())[0, 1] > 0.9
+
+
+def test_files_given_to_other_people_are_fitted_again(tiny, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runs = [
+        shutil.copy(path, tmp_path / f"scan{number}.nii.gz")
+        for number, path in enumerate(inputs(tiny.study, "bold.nii.gz")[:6])
+    ]
+    for subjects, sessions in (("112233", "121212"), ("111222", "123123")):
+        stored = PPCAWhitening(
+            bold_files=runs, subjects=list(subjects), sessions=list(sessions), n_components=3
+        ).run()
+        fit = EMFit(reduced_files=stored.outputs.reduced_files, **FITTING).run().outputs
+        assert [Path(path).name[4] for path in fit.visit_maps_files] == list(subjects)
