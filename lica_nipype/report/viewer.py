@@ -79,7 +79,7 @@ class Viewer:
             "background": _packed(
                 _nifti((coarse * 127).astype(np.uint8), background.affine @ np.diag([*steps, 1]))
             ),
-            "header": _packed(empty[:352]),
+            "blank": _packed(empty),
             "mask": _packed(mask.inside.astype(np.uint8).tobytes()),
             "affine": mask.grid.affine.tolist(),
             "shape": list(map(int, mask.grid.shape)),

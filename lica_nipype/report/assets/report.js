@@ -41,9 +41,7 @@ class Viewer {
       this.status.textContent = "This browser has no WebGL 2, which the viewer needs.";
       return false;
     }
-    this.header = new Uint8Array(await unpack(data.header));
     const inside = new Uint8Array(await unpack(data.mask));
-    this.gridSize = inside.length;
     this.locations = [];
     inside.forEach((value, location) => value && this.locations.push(location));
     this.nv = new niivue.Niivue({
@@ -70,6 +68,9 @@ class Viewer {
     const background = await niivue.NVImage.new(await unpack(data.background), "brain.nii", "gray");
     Object.assign(background, { cal_min: 0, cal_max: 150 });
     this.nv.addVolume(background);
+    this.overlay = await niivue.NVImage.new(await unpack(data.blank), "map.nii", "gain");
+    Object.assign(this.overlay, { colormapNegative: "loss", cal_min: 1, cal_max: 2 });
+    this.nv.addVolume(this.overlay);
     this.nv.onLocationChange = () => this.describePlace();
     return true;
   }
@@ -87,13 +88,11 @@ class Viewer {
   }
 
   async draw(place) {
-    const { data, nv, current } = this;
+    const { data, nv, current, overlay } = this;
     const onlySignificant = this.significant.checked;
     const threshold = Number(this.threshold.value);
     const codes = new Int16Array(await unpack(current.maps[this.component.selectedIndex]));
-    const file = new Uint8Array(this.header.length + 4 * this.gridSize);
-    file.set(this.header);
-    const values = new Float32Array(file.buffer, this.header.length);
+    const values = overlay.img.fill(0);
     let [count, largest, least, peak] = [0, 0, Infinity, null];
     codes.forEach((code, index) => {
       const steps = Math.abs(code) >> 1;
@@ -104,14 +103,11 @@ class Viewer {
       least = Math.min(least, size);
       if (size > largest) [largest, peak] = [size, this.locations[index]];
     });
-    const overlay = await niivue.NVImage.new(file.buffer, "map.nii", "gain");
     const low = 0.95 * (onlySignificant && count ? least : threshold);
-    Object.assign(overlay, { colormapNegative: "loss", cal_min: low, cal_max: Math.max(largest, low + 1) });
-    if (nv.volumes.length > 1) nv.removeVolumeByIndex(1);
-    nv.addVolume(overlay);
+    Object.assign(overlay, { cal_min: low, cal_max: Math.max(largest, low + 1) });
     if (place === "peak") place = peak === null ? null : this.millimetres(peak);
     if (place) nv.scene.crosshairPos = nv.mm2frac(place);
-    nv.drawScene();
+    nv.updateGLVolume();
     this.describePlace();
     this.threshold.disabled = onlySignificant;
     this.level.textContent = onlySignificant ? "" : `${threshold.toFixed(1)}`;
@@ -131,8 +127,7 @@ class Viewer {
   }
 
   describePlace() {
-    const overlay = this.nv.volumes[1];
-    if (!overlay) return;
+    const { overlay } = this;
     const place = [...this.nv.frac2mm(this.nv.scene.crosshairPos, 0, true)].slice(0, 3);
     const voxel = overlay.mm2vox(place);
     const isInside = voxel.every((index, axis) => index >= 0 && index < overlay.dimsRAS[axis + 1]);
