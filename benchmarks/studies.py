@@ -12,7 +12,7 @@ from nilearn.image import resample_to_img
 from scipy.optimize import linear_sum_assignment
 
 from lica_nipype import LongitudinalICA
-from lica_nipype.denoise.operator import centre_kept, kept_frames, temporal_operator
+from lica_nipype.denoise.operator import kept_frames, temporal_operator
 
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
 SCRATCH = Path(__file__).parents[1] / "scratch"
@@ -48,7 +48,7 @@ def denoised(study):
             kept = kept_frames(len(bold), 0, confounds.framewise_displacement.to_numpy(), 0.5)
             regressors = confounds.filter(regex=MOTION_24P).to_numpy()
             operator = temporal_operator(kept, regressors, study.repetition_time, (0.01, 0))
-            bold = operator.expand(operator.project(centre_kept(bold, kept)[0]))[kept]
+            bold = operator.expand(operator.project(bold)[0])[kept]
         series.append(bold)
         maps.append(scan.maps)
         time_courses.append(scan.time_courses)

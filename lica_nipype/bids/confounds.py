@@ -74,9 +74,11 @@ class _Columns:
         index = self.table.find(self.written[name]) if name in self else None
         if index is None:
             return None
-        values = np.array(
-            [self._number(row.cells[index], row.line, name) for row in self.table.rows]
-        )
+        cells = [row.cells[index] for row in self.table.rows]
+        try:
+            values = np.array(["nan" if cell == "n/a" else cell for cell in cells], float)
+        except ValueError:
+            values = np.array([self._number(r.cells[index], r.line, name) for r in self.table.rows])
         values[~np.isfinite(values)] = np.nan
         return None if np.isnan(values).all() else values
 

@@ -2,12 +2,11 @@
 
 import re
 from dataclasses import dataclass
+from enum import Enum
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
-
-from bids.layout import Query
-from bids.layout.models import Config
 
 from lica_nipype.bids.entities import plain_label, some
 from lica_nipype.bids.metadata import read_json
@@ -17,15 +16,23 @@ from lica_nipype.errors import InputError, Problems, warn
 _FIXED = {"datatype": "func", "suffix": "bold", "desc": "preproc"}
 _OTHER_QUERIES = {"fmap", "sbref", "flair", "t1w", "t2w", "roi", "pet", "dwi", "asl"}
 
+Query = Enum("Query", ["NONE", "REQUIRED", "OPTIONAL"])
+
 
 @cache
 def vocabulary() -> dict[str, str]:
-    """Each entity's key in file names, under its pybids name and under that key."""
+    """Each entity's key in file names, under its pybids name and under that key.
+
+    pybids' own tables are read without importing it, which would take a second.
+    """
     keys = {"cohort": "cohort", "variant": "variant", "resolution": "res", "density": "den"}
+    package = find_spec("bids")
+    assert package and package.origin
     for config in ("bids", "derivatives"):
-        for name, entity in Config.load(config).entities.items():
-            if match := re.search(r"([a-z]+)-\(", entity.pattern):
-                keys[name] = match[1]
+        path = Path(package.origin).parent / "layout" / "config" / f"{config}.json"
+        for entity in read_json(path)["entities"]:
+            if match := re.search(r"([a-z]+)-\(", entity["pattern"]):
+                keys[entity["name"]] = match[1]
     return keys | {key: key for key in keys.values()}
 
 
@@ -57,14 +64,14 @@ def _value(written: Any, name: str, path: Path) -> Query | str | int:
     if written is None:
         return Query.NONE
     if written == "*":
-        return Query.ANY
+        return Query.REQUIRED
     if isinstance(written, bool) or not isinstance(written, str | int):
         raise InputError(
             f'{path} gives {written!r} for "{name}". Give a label, a list of labels, null for '
             'none or "*" for any.'
         )
     match = re.fullmatch(r"<?Query\.(NONE|ANY|REQUIRED|OPTIONAL)(: \d>)?", str(written))
-    return Query[match[1]] if match else written
+    return Query[match[1].replace("ANY", "REQUIRED")] if match else written
 
 
 def read_filter(path: Path) -> BoldFilter:

@@ -160,5 +160,11 @@ def resample(values: FloatArray, source: Mask, target: Grid) -> tuple[FloatArray
     return np.ascontiguousarray(resampled, np.float32), Mask(target, covered)
 
 
+def on_mask(values: FloatArray, own: Mask, mask: Mask) -> FloatArray:
+    """Maps on their `own` mask moved to another, with NaN where they do not reach."""
+    values, own = resample(values, own, mask.grid)
+    return own.spread(values, np.nan)[:, mask.inside]
+
+
 def mask_on(mask: Mask, target: Grid) -> Mask:
     return resample(np.ones((1, mask.size), np.float32), mask, target)[1]

@@ -12,16 +12,17 @@ import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
 
-from lica_nipype.arrays import BoolArray, FloatArray
+from lica_nipype.arrays import BoolArray, FloatArray, blocks
 from lica_nipype.bids.grid import Grid, Mask, SurfaceGrid, VolumeGrid, mask_on
 from lica_nipype.bids.metadata import content_absent
-from lica_nipype.bids.writing import atomic, write_sidecar
+from lica_nipype.bids.writing import atomic
 from lica_nipype.errors import InputError
 
 MAX_LOCATIONS = 2**25
 MAX_VOLUMES = 10_000
 MAX_VALUES = 2**34
 
+_CHUNK = 2**17
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6, "unknown": 1.0}
 _DAMAGE: tuple[Any, ...] = (
     EOFError,
@@ -111,11 +112,13 @@ class ImageFile:
                 (count, self.grid.size if columns is None else len(columns)), np.float32
             )
             volume = np.empty(self.grid.size, self.proxy.dtype)
+            parts = [volume.view(np.uint8)[part].data for part in blocks(volume.nbytes, _CHUNK)]
             with self._open() as stream:
                 stream.read(self.proxy.offset)
                 for row in values:
-                    if stream.readinto(volume.view(np.uint8).data) != volume.nbytes:
-                        raise EOFError("it ends before its last volume")
+                    for part in parts:
+                        if stream.readinto(part) != len(part):
+                            raise EOFError("it ends before its last volume")
                     row[:] = volume if columns is None else volume.take(columns, mode="clip")
                 if count == self.n_volumes:
                     stream.read(1)  # reaches the gzip checksum
@@ -165,17 +168,28 @@ def read_mask(path: Path, grid: Grid | None = None) -> Mask:
     return mask_on(mask, grid)
 
 
-def write_image(path: Path, image: Any, description: str | None, **fields: Any) -> None:
-    """With its sidecar, unless `description` is None."""
+def write_maps(
+    path: Path,
+    mask: Mask,
+    values: Any,
+    names: list[str] | None = None,
+    fill: float = 0.0,
+    step: float | None = None,
+) -> None:
+    """Write (maps, voxels) or (voxels,), with `fill` outside the mask. `step` makes it a series."""
+    grid = mask.grid
     with atomic(path) as temporary, temporary.open("wb") as file:
-        if isinstance(image, nib.Cifti2Image):
-            image.to_stream(file)
-        else:
-            with igzip.IGzipFile("", "wb", 1, file, mtime=0) as stream:
-                image.update_header()
-                image.header.set_data_offset(352)
-                image.header.set_slope_inter(1, 0)
-                stream.write(image.header.binaryblock + bytes(4))
-                stream.write(np.ascontiguousarray(image.dataobj.T).view(np.uint8).ravel().data)
-    if description is not None:
-        write_sidecar(path, description, **fields)
+        if isinstance(grid, SurfaceGrid):
+            grid.image(mask.spread(values, fill), names, step).to_stream(file)
+            return
+        volume = np.full(grid.size, fill, np.uint8 if values.dtype == bool else np.float32)
+        header = grid.image(
+            np.broadcast_to(volume, (*values.shape[:-1], grid.size)), names, step
+        ).header
+        header.set_data_offset(352)
+        header.set_slope_inter(1, 0)
+        with igzip.IGzipFile("", "wb", 1, file, mtime=0) as stream:
+            stream.write(header.binaryblock + bytes(4))
+            for row in np.atleast_2d(values):
+                volume[mask.inside] = row
+                stream.write(volume.data)

@@ -9,7 +9,7 @@ import numpy as np
 from lica_nipype.arrays import FloatArray
 from lica_nipype.bids.entities import natural_key, visit_name
 from lica_nipype.bids.fingerprint import fingerprint
-from lica_nipype.bids.grid import Mask
+from lica_nipype.bids.grid import Mask, on_mask
 from lica_nipype.bids.images import ImageFile
 from lica_nipype.bids.metadata import read_json
 from lica_nipype.bids.names import Names, sidecar, visit_folder
@@ -136,13 +136,22 @@ class Reduced:
         if fingerprint(path) != self.record.fingerprints[path.name]:
             raise InputError(f"{path} is missing or has changed. Run `participant` for it again.")
 
-    def read(self, first: int) -> tuple[FloatArray, Mask]:
-        """The `first` components, on the visit's own mask: where the first is not zero."""
+    def mask(self) -> Mask:
+        """The visit's own: where its first component is not zero."""
         file = ImageFile.open(self.path("pca"))
-        mask = Mask(file.grid, file.read(first=1)[0] != 0)
-        values = file.read(mask.inside, first) if first else np.empty((0, mask.size), np.float32)
+        return Mask(file.grid, file.read(first=1)[0] != 0)
+
+    def read(self, first: int, mask: Mask) -> FloatArray:
+        """The `first` components on any mask, with NaN where the visit has no data."""
+        file = ImageFile.open(self.path("pca"))
+        if file.grid == mask.grid:
+            values = file.read(mask.inside, first)
+            values[:, values[0] == 0] = np.nan
+        else:
+            own = self.mask()
+            values = on_mask(file.read(own.inside, first), own, mask)
         self._unchanged(file.path)
-        return values, mask
+        return values
 
     def time_courses(self, run: RunRecord) -> FloatArray:
         """(volumes, components), NaN where censored."""

@@ -11,9 +11,9 @@ import pandas as pd
 
 from lica_nipype.arrays import FloatArray, parallel_each
 from lica_nipype.bids.grid import Mask, VolumeGrid
-from lica_nipype.bids.images import ImageFile, write_image
+from lica_nipype.bids.images import ImageFile, write_maps
 from lica_nipype.bids.names import Names
-from lica_nipype.bids.writing import write_table
+from lica_nipype.bids.writing import write_sidecar, write_table
 from lica_nipype.settings import Testing
 from lica_nipype.stats.analysis import Analysis, component_names
 from lica_nipype.stats.cluster_table import cluster_table
@@ -37,6 +37,10 @@ TABLES = {
     "strength": "The contrast on the natural logarithm of each network's amplitude.",
     "connectivity": "The contrast on Fisher's z of the correlation between two networks.",
 }
+
+
+def _outside(stat: str) -> float:
+    return float(stat.startswith("p"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +67,7 @@ class ContrastResult:
         values = self.values(stat)
         if values is None:
             return None
-        return self._mask.image(values, component_names(len(values)), float(stat.startswith("p")))
+        return self._mask.image(values, component_names(len(values)), _outside(stat))
 
     effect = property(lambda self: self._image("effect"))
     variance = property(lambda self: self._image("variance"))
@@ -114,7 +118,9 @@ def write_contrast(result: ContrastResult, names: Names, **shared: Any) -> None:
     fields = {key: result.summary[key] for key in keys} | shared
 
     def write(stat: str) -> None:
-        write_image(names.group(stat, result.name), getattr(result, stat), MAPS[stat], **fields)
+        path, values = names.group(stat, result.name), result.values(stat)
+        write_maps(path, result._mask, values, shared["Components"], _outside(stat))
+        write_sidecar(path, MAPS[stat], **fields)
 
     parallel_each(write, result.summary["Maps"])
     for kind, description in TABLES.items():

@@ -1,5 +1,7 @@
 """Atomic writes: a reader sees a whole file or none."""
 
+import csv
+import io
 import json
 import math
 import re
@@ -66,18 +68,27 @@ def write_sidecar(path: Path, description: str, **fields: Any) -> None:
     write_json(sidecar(path), {"Description": description, **fields, "GeneratedBy": GENERATED_BY})
 
 
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return "n/a" if math.isnan(value) else f"{value:.8g}"
+    return "n/a" if value is None else value
+
+
 def write_table(path: Path, table: "pd.DataFrame", description: str, **fields: Any) -> None:
-    text = table.to_csv(
-        sep="\t", index=False, na_rep="n/a", float_format="%.8g", lineterminator="\n"
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerow(table.columns)
+    writer.writerows(
+        zip(*(map(_cell, column.tolist()) for _, column in table.items()), strict=True)
     )
-    write_text(path, text)
+    write_text(path, text.getvalue())
     write_sidecar(path, description, **fields)
 
 
 def write_matrix(
     path: Path, values: Any, columns: list[str], description: str, **fields: Any
 ) -> None:
-    """`write_table` for an array of numbers, at a tenth of the cost."""
+    """`write_table` for an array of numbers."""
     row = "\t".join(["%.8g"] * len(columns)) + "\n"
     body = (row * len(values) % tuple(values.ravel().tolist())).replace("nan", "n/a")
     write_text(path, "\t".join(columns) + "\n" + body)

@@ -29,9 +29,20 @@ class TemporalOperator:
     def n_dimensions(self) -> int:
         return self.basis.shape[1]
 
-    def project(self, centred: FloatArray) -> FloatArray:
-        """Coordinates (dimensions, voxels) of the kept frames' series (kept frames, voxels)."""
-        return self.basis.T.astype(centred.dtype) @ centred
+    def project(self, series: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Coordinates (dimensions, voxels) and means of `series` (frames, voxels), which is spoilt.
+
+        Frames that are not kept are blanked first, so that nothing in them reaches a result.
+        Subtracting one frame keeps float32 exact enough under a baseline far above the signal.
+        """
+        rows = np.zeros((1 + self.n_dimensions, len(self.kept)), series.dtype)
+        rows[0, self.kept], rows[1:, self.kept] = 1 / self.kept.sum(), self.basis.T
+        first = series[self.kept.argmax()].copy()
+        with np.errstate(invalid="ignore", over="ignore"):
+            series -= first
+            series[~self.kept] = 0
+            products = rows @ series
+            return products[1:], products[0] + first
 
     def expand(self, coordinates: FloatArray, fill: float = np.nan) -> FloatArray:
         """Series (frames, columns) from coordinates, with `fill` in the frames not kept."""
@@ -77,19 +88,3 @@ def temporal_operator(
     left, singular, _ = np.linalg.svd(nuisance / np.linalg.norm(nuisance, axis=0))
     rank = int((singular > _RANK_TOLERANCE).sum())
     return TemporalOperator(kept, left[:, rank:], 1 - cosines.shape[1] / n_steady)
-
-
-def centre_kept(series: FloatArray, kept: BoolArray) -> tuple[FloatArray, FloatArray, BoolArray]:
-    """The kept frames about their mean, that mean, and the voxels that are finite and vary.
-
-    Frames are dropped first, so that nothing in them reaches a result. Centring keeps float32
-    exact enough under a baseline far above the signal. `series` may be overwritten.
-    """
-    centred = series if kept.all() else series[kept]
-    with np.errstate(invalid="ignore", over="ignore"):
-        first = centred[0].copy()
-        centred -= first
-        offset = centred.mean(axis=0)
-        centred -= offset
-        energy = np.einsum("tv,tv->v", centred, centred)
-        return centred, first + offset, np.isfinite(energy) & (energy > 0)

@@ -21,7 +21,7 @@ from lica_nipype.model.iteration import (
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.progress import Ticker
 
-TOLERANCE = 2e-4
+TOLERANCE = 5e-4
 _SMALLEST_VARIANCE = 1e-6
 _OVER_RELAXATION = 1.5
 
@@ -135,7 +135,7 @@ def _unmixed_sum(mixing: FloatArray, scans: list[FloatArray]) -> FloatArray:
 
 def _step(changes: list[float]) -> float:
     """Over-relax once plain sweeps have slowed down."""
-    return _OVER_RELAXATION if len(changes) >= 8 else 1.0
+    return _OVER_RELAXATION if len(changes) >= 3 and changes[-1] > 0.5 * changes[-2] else 1.0
 
 
 def align(

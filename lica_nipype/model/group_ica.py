@@ -1,16 +1,18 @@
 """Temporal-concatenation group ICA: the start of every method."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from lica_nipype.arrays import FloatArray, Stack, blocks, parallel_map
 from lica_nipype.errors import InputError
+from lica_nipype.model.iteration import nearest_orthonormal
 from lica_nipype.model.whitening import WhitenedScans
 from lica_nipype.progress import track
 
 _POWER_PASSES = 4
+_MOST_ICA_STEPS = 200
+_ICA_TOLERANCE = 1e-5
 _VOXELS_IN_A_RESTART = 20_000
 _GAUSSIAN_LOG_COSH = 0.374567207491438
 
@@ -20,7 +22,7 @@ class GroupMaps:
     maps: FloatArray
     """(q, voxels), uncorrelated and of unit variance."""
     stability: FloatArray
-    """(q,) mean |r| with the matching map of each other restart; NaN after a single start."""
+    """(q,) mean |r| with the closest map of each other restart; NaN after a single start."""
 
 
 def concatenated_pca(
@@ -46,7 +48,9 @@ def concatenated_pca(
         return total
 
     for _ in track(range(_POWER_PASSES + 1), _POWER_PASSES + 1, "Group PCA, passes"):
-        product = sum(parallel_map(multiply, blocks(n_scans, 4)), np.zeros((width, n_voxels)))
+        product = np.zeros((width, n_voxels))
+        for part in parallel_map(multiply, blocks(n_scans, 6)):
+            product += part
         values, vectors = np.linalg.eigh(product @ product.T / n_voxels)
         real = np.flatnonzero(values > 1e-11 * values[-1])[::-1]
         basis = np.zeros((width, n_voxels), np.float32)
@@ -59,25 +63,28 @@ def concatenated_pca(
     ]
 
 
-def _unmix(white: FloatArray, start: FloatArray) -> FloatArray:
-    from sklearn.decomposition import fastica  # slow to import, and only needed here
+def fast_ica(white: FloatArray, start: FloatArray) -> FloatArray:
+    """The orthogonal unmixing matrix by symmetric FastICA with log cosh (Hyvarinen 1999).
 
-    def log_cosh(sources: FloatArray) -> tuple[FloatArray, FloatArray]:
-        slope = np.tanh(sources, out=sources)
-        return slope, 1 - np.vecdot(slope, slope) / slope.shape[1]
-
-    return fastica(white.T, whiten=False, fun=log_cosh, w_init=start, compute_sources=False)[1]
+    Importing scikit-learn's would take longer than running this. A start that does not settle
+    shows as low stability, which the outputs report.
+    """
+    unmixing, slopes = nearest_orthonormal(start.astype(float)), np.empty_like(white)
+    for _ in range(_MOST_ICA_STEPS):
+        np.tanh(np.matmul(unmixing.astype(white.dtype), white, out=slopes), out=slopes)
+        curvature = white.shape[1] - np.vecdot(slopes, slopes)
+        previous, unmixing = (
+            unmixing,
+            nearest_orthonormal(slopes @ white.T - curvature[:, None] * unmixing),
+        )
+        if np.abs(np.vecdot(previous, unmixing)).min() > 1 - _ICA_TOLERANCE:
+            break
+    return unmixing.astype(white.dtype)
 
 
 def _non_gaussianity(sources: FloatArray) -> float:
     log_cosh = np.abs(sources) + np.log1p(np.exp(-2 * np.abs(sources))) - np.log(2)
     return float(((log_cosh.mean(axis=1) - _GAUSSIAN_LOG_COSH) ** 2).sum())
-
-
-def _matched_correlations(correlations: FloatArray) -> FloatArray:
-    from scipy.optimize import linear_sum_assignment
-
-    return np.abs(correlations)[linear_sum_assignment(np.abs(correlations), maximize=True)]
 
 
 def group_ica(
@@ -95,13 +102,12 @@ def group_ica(
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(sample, bias=True)))
     sample = ((vectors / np.sqrt(values)) @ vectors.T).astype(np.float32) @ sample
     starts = rng.standard_normal((n_restarts, n_components, n_components), np.float32)
-    with warnings.catch_warnings():
-        # A restart that does not settle shows as low stability, which the outputs report.
-        warnings.filterwarnings("ignore", message="FastICA did not converge")
-        found = list(parallel_map(lambda start: _unmix(sample, start), starts))
-        best = found.pop(int(np.argmax([_non_gaussianity(each @ white) for each in found])))
-        maps = _unmix(white, best) @ white
-    matches = [_matched_correlations(best @ other.T) for other in found]
+    found = list(parallel_map(lambda start: fast_ica(sample, start), starts))
+    best = found.pop(
+        int(np.argmax(list(parallel_map(lambda w: _non_gaussianity(w @ sample), found))))
+    )
+    maps = fast_ica(white, best) @ white
+    matches = [np.abs(best @ other.T).max(axis=1) for other in found]
     stability = np.mean(matches, axis=0) if matches else np.full(n_components, np.nan)
     return GroupMaps(maps.astype(np.float32), np.minimum(stability, 1).astype(float))
 

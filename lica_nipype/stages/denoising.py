@@ -8,8 +8,8 @@ import numpy as np
 
 from lica_nipype.arrays import FloatArray
 from lica_nipype.bids.grid import Grid, Mask, VolumeGrid, resample
-from lica_nipype.bids.images import ImageFile, read_mask, write_image
-from lica_nipype.denoise.operator import centre_kept
+from lica_nipype.bids.images import ImageFile, read_mask, write_maps
+from lica_nipype.bids.writing import write_sidecar
 from lica_nipype.denoise.smoothing import smooth
 from lica_nipype.errors import InputError, warn
 from lica_nipype.stages.operators import PreparedRun
@@ -46,14 +46,16 @@ def denoise_run(bold: Path, mask_file: Path | None, run: PreparedRun, fwhm: floa
     if mask_file is None and isinstance(grid, VolumeGrid):
         warn("Some runs have no brain mask, so all their voxels that vary are used.")
     inside = np.ones(grid.size, bool) if mask_file is None else read_mask(mask_file, grid).inside
-    centred, mean, valid = centre_kept(image.read(inside), run.operator.kept)
+    coordinates, mean = run.operator.project(image.read(inside))
+    with np.errstate(invalid="ignore", over="ignore"):
+        deviation = np.sqrt(np.einsum("dv,dv->v", coordinates, coordinates) / len(coordinates))
+    valid = np.isfinite(deviation) & (deviation > 0)
     if not valid.all():
-        centred, mean = centred.compress(valid, axis=1), mean[valid]
+        coordinates, mean = coordinates.compress(valid, axis=1), mean[valid]
         inside[inside] = valid
-    coordinates = run.operator.project(centred)
     if not valid.any():
         return DenoisedRun(coordinates, mean, Mask(grid, inside), False)
-    has_baseline = np.median(mean[::16]) > 3 * np.median(centred[:, ::16].std(axis=0))
+    has_baseline = np.median(mean) > 3 * np.median(deviation[valid])
     if isinstance(grid, VolumeGrid):
         smooth(coordinates, grid.box(inside), grid.voxel_sizes[::-1], fwhm)
     return DenoisedRun(coordinates, mean, Mask(grid, inside), bool(has_baseline))
@@ -69,11 +71,10 @@ def spatial_fields(grid: Grid, entities: Any) -> dict[str, Any]:
 
 
 def write_denoised(path: Path, denoised: DenoisedRun, run: PreparedRun, **fields: Any) -> None:
-    series = denoised.mask.spread(run.operator.expand(denoised.coordinates, fill=0))
     grid, step = denoised.mask.grid, run.record.repetition_time
-    write_image(
+    write_maps(path, denoised.mask, run.operator.expand(denoised.coordinates, fill=0), step=step)
+    write_sidecar(
         path,
-        grid.image(series, step=step),
         "The denoised series. Dummy and censored volumes, counted from 0, are zero.",
         RepetitionTime=step,
         SkullStripped=True,

@@ -11,7 +11,7 @@ from lica_nipype.bids.entities import some
 from lica_nipype.bids.fingerprint import fingerprint, key_of
 from lica_nipype.bids.fitted import FitRecord, StoredFit, fits_in, save_arrays
 from lica_nipype.bids.grid import Mask
-from lica_nipype.bids.images import write_image
+from lica_nipype.bids.images import write_maps
 from lica_nipype.bids.names import Names, analysis_files
 from lica_nipype.bids.reduced import Reduced, VisitRecord
 from lica_nipype.bids.stack import DiskStack, Scratch
@@ -241,13 +241,10 @@ def _gains(records: Sequence[VisitRecord]) -> tuple[np.ndarray, str]:
 
 def _write_space(names: Names, mask: Mask, visits: Sequence[Reduced]) -> None:
     fields = spatial_fields(mask.grid, names.entities)
-    image = mask.grid.image(
-        mask.inside.astype(np.float32 if names.is_cifti else np.uint8), ["mask"]
-    )
-    write_image(names.group("mask"), image, "The voxels analysed.", Type="Brain", **fields)
-    write_image(
-        names.group("mean"), mask.image(mean_image(visits, mask)), "The study's mean image."
-    )
+    write_maps(names.group("mask"), mask, np.ones(mask.size, bool), ["mask"])
+    write_sidecar(names.group("mask"), "The voxels analysed.", Type="Brain", **fields)
+    write_maps(names.group("mean"), mask, mean_image(visits, mask), ["mean"])
+    write_sidecar(names.group("mean"), "The study's mean image.")
     write_sidecar(
         names.group("unmixed"), "Each visit's unshrunk maps: (visits, components, voxels)."
     )

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lica_nipype.arrays import parallel_map
 from lica_nipype.bids.fitted import StoredFit
-from lica_nipype.bids.images import write_image
+from lica_nipype.bids.images import write_maps
 from lica_nipype.bids.names import Names
 from lica_nipype.bids.staging import link, new_tree
 from lica_nipype.bids.statmaps import run_contrast, write_contrast
@@ -64,12 +65,16 @@ def analyse(
             warn(MODEL_VARIANCE_WARNING)
         write_population(names, mask, analysis.population, settings.outputs.write_variances)
         shared = {"Components": analysis.names, "Formula": settings.modelling.formula}
-        summaries = []
-        for contrast in contrasts:
+
+        def answer(contrast: Contrast) -> dict[str, Any]:
             log.info(f"Testing {contrast.name}: {contrast.expression}")
             result = run_contrast(analysis, mask, contrast, settings.testing)
             write_contrast(result, names, **shared)
-            summaries.append(result.summary)
+            return result.summary
+
+        # Resampling keeps every thread busy by itself.
+        in_turn = settings.testing.n_permutations or len(contrasts) < 2
+        summaries = list((map if in_turn else parallel_map)(answer, contrasts))
         for pattern in patterns:
             _write_prediction(stored, analysis, pattern, settings.testing)
         _write_tables(stored, analysis, study)
@@ -95,12 +100,10 @@ def _write_prediction(
         ("prediction", found.effect, "Predicted maps for a pattern of covariates."),
         ("prediction_error", np.sqrt(found.variance), "The prediction's standard error."),
     ):
-        write_image(
-            stored.names.group(kind, pattern.name),
-            stored.mask.image(values, analysis.names),
-            description,
-            Expression=pattern.expression,
-            DegreesOfFreedom=found.freedom,
+        path = stored.names.group(kind, pattern.name)
+        write_maps(path, stored.mask, values, analysis.names)
+        write_sidecar(
+            path, description, Expression=pattern.expression, DegreesOfFreedom=found.freedom
         )
 
 

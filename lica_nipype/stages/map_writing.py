@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray, parallel_map
+from lica_nipype.arrays import FloatArray, parallel_each, parallel_map
 from lica_nipype.bids.grid import Mask
-from lica_nipype.bids.images import write_image
+from lica_nipype.bids.images import write_maps
 from lica_nipype.bids.names import Names
 from lica_nipype.bids.reduced import Reduced
-from lica_nipype.bids.writing import write_matrix
+from lica_nipype.bids.writing import write_matrix, write_sidecar
 from lica_nipype.model.decomposition import Decomposition
 from lica_nipype.model.population import Population
 from lica_nipype.progress import track
@@ -31,8 +31,13 @@ def write_population(names: Names, mask: Mask, population: Population, with_vari
             "The population maps' posterior variance.",
         )
     labels = component_names(len(population.maps))
-    for kind, (values, description) in maps.items():
-        write_image(names.group(kind), mask.image(values, labels), description, Components=labels)
+
+    def write(kind: str) -> None:
+        values, description = maps[kind]
+        write_maps(names.group(kind), mask, values, labels)
+        write_sidecar(names.group(kind), description, Components=labels)
+
+    parallel_each(write, maps)
 
 
 def write_visits(
@@ -58,12 +63,13 @@ def write_visits(
             sources = [f"bids::{visit.path('pca').relative_to(visit.root)}"]
             fields = {"Components": labels, "MapScale": settings.map_scale, "Sources": sources}
             fields["Units"] = units if is_signal else "arbitrary"
-            image = mask.image(maps * scale, labels)
-            write_image(names.source("visit_maps", entities), image, "The visit's maps.", **fields)
+            path = names.source("visit_maps", entities)
+            write_maps(path, mask, maps * scale, labels)
+            write_sidecar(path, "The visit's maps.", **fields)
             if with_variance:
-                image = mask.image(variance * scale**2, labels)
-                description = "The posterior variance of the visit's maps."
-                write_image(names.source("visit_variance", entities), image, description, **fields)
+                path = names.source("visit_variance", entities)
+                write_maps(path, mask, variance * scale**2, labels)
+                write_sidecar(path, "The posterior variance of the visit's maps.", **fields)
             description = "Correlations between the networks' time courses; rows follow columns."
             write_matrix(
                 names.source("relmat", entities),

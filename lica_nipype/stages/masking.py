@@ -8,7 +8,7 @@ import numpy as np
 
 from lica_nipype.arrays import BoolArray, FloatArray, parallel_map
 from lica_nipype.bids.entities import some
-from lica_nipype.bids.grid import Grid, Mask, VolumeGrid, mask_on, resample
+from lica_nipype.bids.grid import Grid, Mask, VolumeGrid, mask_on, on_mask
 from lica_nipype.bids.images import ImageFile, read_mask
 from lica_nipype.bids.reduced import Reduced
 from lica_nipype.errors import InputError, warn
@@ -54,7 +54,7 @@ def cover(visits: Sequence[Reduced], mask_file: Path | None) -> Coverage:
     grid, resampled = _common_grid(visits)
     chosen = read_mask(mask_file, grid).inside if mask_file else np.ones(grid.size, bool)
     packed = list(
-        parallel_map(lambda v: np.packbits(mask_on(v.read(0)[1], grid).inside & chosen), visits)
+        parallel_map(lambda v: np.packbits(mask_on(v.mask(), grid).inside & chosen), visits)
     )
 
     def own(index: int) -> BoolArray:
@@ -83,16 +83,8 @@ def cover(visits: Sequence[Reduced], mask_file: Path | None) -> Coverage:
     return Coverage(mask, shares, resampled)
 
 
-def _on_mask(values: FloatArray, own: Mask, mask: Mask) -> FloatArray:
-    values, own = resample(values, own, mask.grid)
-    places = (np.cumsum(own.inside, dtype=np.int32) - 1)[mask.inside]
-    values = values.take(places, axis=1)
-    values[:, ~own.inside[mask.inside]] = np.nan
-    return values
-
-
 def load_scan(visit: Reduced, mask: Mask, n_dimensions: int) -> MaskedScan:
-    return MaskedScan(_on_mask(*visit.read(n_dimensions), mask), np.array(visit.record.eigenvalues))
+    return MaskedScan(visit.read(n_dimensions, mask), np.array(visit.record.eigenvalues))
 
 
 def mean_image(visits: Sequence[Reduced], mask: Mask) -> FloatArray:
@@ -101,7 +93,7 @@ def mean_image(visits: Sequence[Reduced], mask: Mask) -> FloatArray:
     def load(visit: Reduced) -> FloatArray:
         file = ImageFile.open(visit.path("pca_mean"))
         values = file.read()
-        return _on_mask(values, Mask(file.grid, np.ones(file.grid.size, bool)), mask)[0]
+        return on_mask(values, Mask(file.grid, np.ones(file.grid.size, bool)), mask)[0]
 
     sample = visits[:: -(-len(visits) // _SCANS_IN_MEAN)]
     return np.nan_to_num(list(parallel_map(load, sample))).mean(axis=0)

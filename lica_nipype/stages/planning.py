@@ -211,7 +211,7 @@ def _measure(plan: Plan) -> None:
     if visit is None:
         return
     if visit.stored:
-        mask = visit.stored.read(0)[1]
+        mask = visit.stored.mask()
         plan.grid, plan.n_voxels = mask.grid, mask.size
     else:
         run = visit.runs[0]

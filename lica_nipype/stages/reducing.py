@@ -8,11 +8,11 @@ import numpy as np
 
 from lica_nipype.bids.fingerprint import fingerprint, key_of
 from lica_nipype.bids.grid import Mask, VolumeGrid
-from lica_nipype.bids.images import write_image
+from lica_nipype.bids.images import write_maps
 from lica_nipype.bids.locks import locked
 from lica_nipype.bids.names import REDUCED, shared_entities
 from lica_nipype.bids.reduced import Reduced, VisitRecord, stored_in
-from lica_nipype.bids.writing import remove_partial_files, write_matrix
+from lica_nipype.bids.writing import remove_partial_files, write_matrix, write_sidecar
 from lica_nipype.denoise.smoothing import voxels_per_sample
 from lica_nipype.errors import InputError, collect_warnings
 from lica_nipype.model.ppca import minka_order, principal_components
@@ -143,8 +143,9 @@ def _reduce(stored: Reduced, runs: Sequence[RunInput], fwhm: float, storage: Sto
     components[0, components[0] == 0] = 1e-30  # zero marks what lies outside the mask
     columns = [f"PC{number + 1:02d}" for number in range(len(components))]
     written = [stored.path("pca"), stored.path("pca_mean")]
-    write_image(written[0], mask.image(components, columns), None)
-    write_image(written[1], mask.image(means.mean(axis=0)), "The mean of the kept volumes.")
+    write_maps(written[0], mask, components, columns)
+    write_maps(written[1], mask, means.mean(axis=0), ["mean"])
+    write_sidecar(written[1], "The mean of the kept volumes.")
     ends = np.cumsum([len(run.coordinates) for run in denoised.values()])
     for index, mixing in zip(denoised, np.split(reduction.mixing, ends[:-1]), strict=True):
         prepared = runs[index].prepared

@@ -5,12 +5,17 @@ and those of the approximate Hotelling test (Pustejovsky and Tipton 2018) for se
 on the design alone, so they are computed once for all voxels.
 """
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
 from lica_nipype.arrays import FloatArray
 from lica_nipype.model.subjects import Subjects
 
 _FULL_LEVERAGE = 1e-9
+# With few people one dense product is quicker than the sparse ones, which stay linear in the scans.
+_DENSE_UP_TO = 64
 
 
 class Sandwich:
@@ -47,13 +52,21 @@ class Sandwich:
         self.n_rows = len(contrast)
         self.freedom = 0.0 if self.rests_on_one_person else self._freedom()
         """Of the denominator."""
-        self._level = self._unwhitened(self.weights).sum(axis=1)
-        self._dense = self._unwhitened(np.hstack([self.weights, self.basis]))
-        self._scoring = subjects.summing(self._unwhitened(self.adjusted))
-        self._fitted = self.leverage.reshape(-1, design.shape[1]).astype(np.float32)
 
-    def _unwhitened(self, weights: FloatArray) -> FloatArray:
-        return self.subjects.whiten(weights, *self.variances).T.astype(np.float32)
+    @cached_property
+    def _operators(self) -> tuple[FloatArray, Any, FloatArray | None]:
+        """Data to effects and fitted coefficients; data to scores; and coefficients to scores."""
+
+        def unwhitened(weights: FloatArray) -> FloatArray:
+            return self.subjects.whiten(weights, *self.variances).T
+
+        effects, fitting = unwhitened(self.weights), unwhitened(self.basis)
+        scoring = self.subjects.summing(unwhitened(self.adjusted))
+        fitted = self.leverage.reshape(-1, len(fitting))
+        if len(self.subjects) <= _DENSE_UP_TO:
+            return effects.astype(np.float32), (scoring - fitted @ fitting).astype(np.float32), None
+        dense = np.vstack([effects, fitting]).astype(np.float32)
+        return dense, scoring.astype(np.float32), fitted.astype(np.float32)
 
     def _freedom(self) -> float:
         """Match the variance estimate's own variance to a Wishart's, without N x N matrices."""
@@ -70,13 +83,12 @@ class Sandwich:
 
     def estimate(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Standardised effects (k, voxels) and their covariance (k, k, voxels)."""
-        level = values.mean(axis=0)
-        values = values - level
-        fitted = self._dense @ values
-        scores = self._scoring @ values - self._fitted @ fitted[self.n_rows :]
+        dense, scoring, fitted = self._operators
+        estimates, scores = dense @ values, scoring @ values
+        if fitted is not None:
+            scores -= fitted @ estimates[self.n_rows :]
         scores = scores.reshape(len(self.subjects), self.n_rows, -1)
-        effects = fitted[: self.n_rows] + self._level[:, None] * level
-        return effects, np.einsum("isv,itv->stv", scores, scores)
+        return estimates[: self.n_rows], np.einsum("isv,itv->stv", scores, scores)
 
     def f_statistic(self, wald: FloatArray) -> FloatArray:
         """F on (k, `freedom`) degrees of freedom; for one row, the square of t."""

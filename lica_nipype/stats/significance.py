@@ -6,7 +6,7 @@ from scipy import special
 from lica_nipype.arrays import FloatArray
 
 SMALLEST_P = float(np.finfo(np.float32).tiny)
-_STEP = 0.002
+_STEP = 0.004
 _KNOTS = np.sinh(np.arange(0, 12, _STEP))
 
 
@@ -14,7 +14,7 @@ class NormalScores:
     """The z whose two-sided p equals that of an F statistic (with one row, of a t).
 
     It interpolates a table, since the incomplete beta function costs more than the test itself.
-    The error in z is under 1e-5.
+    The error in z is under 1e-4.
     """
 
     def __init__(self, n_rows: int, freedom: float) -> None:
@@ -39,10 +39,11 @@ def critical_value(freedom: FloatArray) -> FloatArray:
 
 def false_discovery_rates(p: FloatArray) -> FloatArray:
     """Benjamini and Hochberg's adjusted p-values for a flat array."""
-    order = np.argsort(p)[::-1]
-    adjusted = np.empty_like(p)
-    adjusted[order] = np.minimum.accumulate(p[order] * (len(p) / np.arange(len(p), 0, -1)))
-    return adjusted
+    ordered = np.sort(p)
+    ratios = ordered * (len(p) / np.arange(1, len(p) + 1))
+    # The result is a step function with few steps, which is quicker to search than p is to rank.
+    steps = np.flatnonzero(ratios <= np.minimum.accumulate(ratios[::-1])[::-1])
+    return ratios[steps].astype(p.dtype)[np.searchsorted(ordered[steps], p)]
 
 
 def family_wise_p(observed: FloatArray, maxima: FloatArray) -> FloatArray:

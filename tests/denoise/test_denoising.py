@@ -5,7 +5,7 @@ from nilearn.signal import clean
 from numpy.testing import assert_allclose
 from scipy import fft, ndimage
 
-from lica_nipype.denoise.operator import centre_kept, kept_frames, temporal_operator
+from lica_nipype.denoise.operator import kept_frames, temporal_operator
 from lica_nipype.denoise.smoothing import smooth
 
 RNG = np.random.default_rng(0)
@@ -13,7 +13,7 @@ SERIES, REGRESSORS = 1000 + RNG.standard_normal((140, 30)), RNG.standard_normal(
 
 
 def residuals(operator):
-    return operator.expand(operator.project(centre_kept(SERIES.copy(), operator.kept)[0]))
+    return operator.expand(operator.project(SERIES.copy())[0])
 
 
 def test_without_filter_or_censoring_residuals_equal_nilearns():

@@ -11,7 +11,10 @@ from lica_nipype import InputError, LicaWarning, LongitudinalICA
 from lica_nipype.simulate import simulate
 
 METHODS = ["blind-em", "exact-em", "subspace-em", "dual-regression"]
-DECLINE = "[group=patient, session=3] - [group=patient, session=1] - [group=control, session=3] + [group=control, session=1]"
+DECLINE = (
+    "[group=patient, session=3] - [group=patient, session=1] "
+    "- [group=control, session=3] + [group=control, session=1]"
+)
 
 
 @pytest.fixture(scope="module")

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import polar
 from scipy.optimize import minimize
-from sklearn.decomposition import PCA
+from sklearn.decomposition import PCA, fastica
 
 from lica_nipype.model.alignment import Aligner
-from lica_nipype.model.group_ica import concatenated_pca
+from lica_nipype.model.group_ica import concatenated_pca, fast_ica
 from lica_nipype.model.iteration import nearest_orthonormal
 from lica_nipype.model.mixture import fit_mixture
 from lica_nipype.model.order import shared_directions
@@ -146,3 +146,13 @@ def test_a_missing_voxel_takes_what_the_other_scans_predict():
 def test_order_is_the_steepest_drop_or_else_a_share_of_the_first():
     assert shared_directions(np.array([0.9, 0.7, 0.5, 0.12, 0.1, 0.09])) == 3
     assert shared_directions(0.8 * 0.96 ** np.arange(41)) == 13
+
+
+def test_fast_ica_equals_scikit_learns():
+    rng = np.random.default_rng(0)
+    white = np.linalg.qr(rng.laplace(size=(3000, 4)) @ rng.standard_normal((4, 4)))[0].T * np.sqrt(
+        3000
+    )
+    start = rng.standard_normal((4, 4))
+    expected = fastica(white.T, whiten=False, w_init=start, tol=1e-8)[1]
+    assert_allclose(np.abs(fast_ica(white, start) @ expected.T), np.eye(4), atol=2e-3)

@@ -22,7 +22,10 @@ from lica_nipype.stats.significance import NormalScores, false_discovery_rates
 from lica_nipype.stats.standard import omnibus_contrasts
 from tests.stats.designs import cohort, design_of
 
-DECLINE = "[group=AD, session=y2] - [group=AD, session=bl] - [group=CN, session=y2] + [group=CN, session=bl]"
+DECLINE = (
+    "[group=AD, session=y2] - [group=AD, session=bl] "
+    "- [group=CN, session=y2] + [group=CN, session=bl]"
+)
 VARIANCES = Variances(np.array([0.7, 0.1]), np.array([0.4, 0.4]))
 NO_RESAMPLING = Options(n_permutations=0)
 
@@ -198,7 +201,7 @@ def test_cluster_mass_and_tfce_equal_labelling_each_height():
 def test_normal_scores_equal_scipys(freedom):
     t = np.geomspace(1e-3, 30, 500)
     assert_allclose(
-        NormalScores(1, freedom)(t**2), stats.norm.isf(stats.t.sf(t, freedom)), atol=2e-5
+        NormalScores(1, freedom)(t**2), stats.norm.isf(stats.t.sf(t, freedom)), atol=1e-4
     )
 
 

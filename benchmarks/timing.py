@@ -1,0 +1,65 @@
+"""Running a command while watching its time and the memory of all its processes."""
+
+import os
+import subprocess
+import sys
+import threading
+import time
+from dataclasses import dataclass, field
+
+import psutil
+
+LICA = [sys.executable, "-m", "lica_nipype"]
+
+
+@dataclass
+class Measured:
+    seconds: float = 0.0
+    cpu_seconds: float = 0.0
+    lines: list = field(default_factory=list)
+    """(seconds, text) for each line printed."""
+    memory: list = field(default_factory=list)
+    """(seconds, GB): the proportional set size, summed over processes."""
+
+    def peak_gb(self, start=0.0, stop=float("inf")):
+        return max((gb for at, gb in self.memory if start <= at <= stop), default=float("nan"))
+
+    def when(self, text):
+        return next(at for at, line in self.lines if text in line)
+
+
+def _memory_gb(process):
+    total = 0
+    for each in [process, *process.children(recursive=True)]:
+        total += each.memory_full_info().pss
+    return total / 2**30
+
+
+def measure(command, interval=0.25):
+    found, before, start = Measured(), os.times(), time.perf_counter()
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with psutil.Popen(list(map(str, command)), **pipes) as process:
+        done = threading.Event()
+
+        def watch():
+            while not done.wait(interval):
+                try:
+                    found.memory.append((time.perf_counter() - start, _memory_gb(process)))
+                except psutil.Error:
+                    continue
+
+        watcher = threading.Thread(target=watch)
+        watcher.start()
+        found.lines = [(time.perf_counter() - start, line.rstrip()) for line in process.stdout]
+        status = process.wait()
+        done.set()
+        watcher.join()
+    found.seconds = time.perf_counter() - start
+    found.cpu_seconds = sum(os.times()[2:4]) - sum(before[2:4])
+    if status:
+        raise RuntimeError("\n".join(line for _, line in found.lines))
+    return found
+
+
+def megabytes(paths):
+    return sum(path.stat().st_size for path in paths if path.is_file()) / 2**20
