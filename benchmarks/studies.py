@@ -2,7 +2,8 @@
 
 import subprocess
 import sys
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import nibabel as nib
@@ -13,10 +14,22 @@ from scipy.optimize import linear_sum_assignment
 
 from lica_nipype import LongitudinalICA
 from lica_nipype.denoise.operator import kept_frames, temporal_operator
+from lica_nipype.settings import Modelling, Testing
+from lica_nipype.stats.analysis import Analysis
+from lica_nipype.stats.contrasts import make_contrast
+from lica_nipype.stats.design import Design
+from lica_nipype.stats.formula import parse_formula
 
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
 SCRATCH = Path(__file__).parents[1] / "scratch"
 MOTION_24P = r"^(trans|rot)_[xyz]"
+
+
+def at(visit):
+    return f"([group=patient, session={visit}] - [group=control, session={visit}])"
+
+
+AT_LAST, DECLINE, CHANGE = at(3), f"{at(3)} - {at(1)}", "[session=3] - [session=1]"
 
 
 @dataclass
@@ -96,3 +109,41 @@ def match(truth, estimates):
 
 def mean_correlation(truth, estimates):
     return float(np.vecdot(standardised(truth), standardised(estimates)).mean())
+
+
+def redesigned(model, table, formula, **modelling):
+    """The same fit under another design, as `Results.with_design` gives on files."""
+    table = table.assign(session=table.session_id.str.removeprefix("ses-"))
+    design = Design(
+        table, parse_formula(Modelling(formula, **modelling)), sorted(set(table.session))
+    )
+    changed = copy(model)
+    changed._analysis = Analysis(model._analysis.fit, design, model._analysis.settings)
+    return changed
+
+
+def relabelled(table, rng):
+    """People dealt at random into two equal groups."""
+    people = table.participant_id.unique()
+    labels = rng.permutation(np.resize(["control", "patient"], len(people)))
+    return table.assign(group=table.participant_id.map(dict(zip(people, labels, strict=True))))
+
+
+def network_tests(model, expression, n_permutations, seed=0):
+    analysis = model._analysis
+    asked = (
+        make_contrast(analysis.design, "c", expression),
+        Testing(n_permutations=n_permutations, random_seed=seed),
+    )
+    return analysis.strength(*asked), analysis.connectivity(*asked)
+
+
+def show(title, table):
+    print(f"\n{title}\n{table.round(4).to_string()}", flush=True)
+
+
+def rescaled(model, map_scale):
+    """The same fit's tests under another --map-scale."""
+    changed, own = copy(model), model._analysis
+    changed._analysis = Analysis(own.fit, own.design, replace(own.settings, map_scale=map_scale))
+    return changed

@@ -9,7 +9,11 @@ from dataclasses import dataclass, field
 
 import psutil
 
+from benchmarks.studies import SCRATCH
+from lica_nipype.simulate import simulate, write_study
+
 LICA = [sys.executable, "-m", "lica_nipype"]
+PLAIN = ["-n", 14, "--formula", "group", "--n-permutations", 0, "--no-report"]
 
 
 @dataclass
@@ -63,3 +67,20 @@ def measure(command, interval=0.25):
 
 def megabytes(paths):
     return sum(path.stat().st_size for path in paths if path.is_file()) / 2**20
+
+
+def simulated(voxel_size, n_subjects=16):
+    """Two groups at three visits of 140 volumes, with 14 networks. Kept for the next run."""
+    folder = SCRATCH / f"study-{n_subjects}-{voxel_size:g}mm"
+    if not folder.exists():
+        options = {
+            "n_networks": 14,
+            "n_volumes": 140,
+            "repetition_time": 3.0,
+            "dropout": 0,
+            "dummy_scans": 4,
+        }
+        write_study(
+            simulate(n_subjects=n_subjects, voxel_size=voxel_size, **options), folder, n_threads=2
+        )
+    return folder

@@ -1,0 +1,171 @@
+"""How often tests reject when nothing is there.
+
+python -m benchmarks.error_rates [null] [hard] [real] [published]
+"""
+
+import sys
+import warnings
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import studies
+from benchmarks.studies import AT_LAST, CHANGE, DECLINE, at, match, redesigned, relabelled, show
+from lica_nipype import InputError, LicaWarning
+from lica_nipype.model.variances import fit_variances
+from lica_nipype.settings import Testing
+from lica_nipype.simulate import simulate
+from lica_nipype.stats.clustering import face_neighbours
+from lica_nipype.stats.contrasts import make_contrast
+from lica_nipype.stats.linear_model import LinearModel
+from lica_nipype.stats.standard import omnibus_contrasts
+
+RESAMPLES = 199
+TESTS = {"group difference": AT_LAST, "difference in change": DECLINE, "change": CHANGE}
+SKEWED = {"group difference": "[lesion_volume=1, session=3] - [lesion_volume=0, session=3]"}
+SKEWED["difference in change"] = (
+    f"{SKEWED['group difference']} - [lesion_volume=1, session=1] + [lesion_volume=0, session=1]"
+)
+HARD = {
+    "6 against 16, the 16 twice as variable": (
+        {"group_sizes": (6, 16), "spread": 2},
+        "group",
+        TESTS,
+    ),
+    "6 against 16, the 6 twice as variable": (
+        {"group_sizes": (16, 6), "spread": 2},
+        "group",
+        TESTS,
+    ),
+    "40% dropout": ({"dropout": 0.4}, "group", TESTS),
+    "a skewed covariate": ({}, "lesion_volume", SKEWED),
+    "slopes that differ": ({"slope_spread": 0.3}, "group", TESTS),
+}
+
+
+def rates(study, model, tests, **options):
+    inside = np.empty_like(study.changed)
+    inside[match(study.population_maps, model.components_)[0]] = study.nodes > 0
+    for name, expression in tests.items():
+        with suppress(InputError):  # dropout may leave a cell with one person
+            rejected = model.test(expression, **options).p < 0.05
+            yield {
+                "test": name,
+                "inside": rejected[inside].mean(),
+                "outside": rejected[~inside].mean(),
+            }
+
+
+def family_wise(model, expression, seed, edges=None):
+    """Whether any test is rejected. TFCE, which is slow, sees one component."""
+    analysis = model._analysis
+    contrast = make_contrast(analysis.design, "c", expression)
+    methods = (
+        {"voxel": (), "cluster-mass": (), "tfce": (1 + seed % 8,)}
+        if edges is not None
+        else {"voxel": ()}
+    )
+    found = {}
+    for method, components in methods.items():
+        count = RESAMPLES if method == "voxel" else 39
+        options = Testing(
+            n_permutations=count, fwe_method=method, test_components=components, random_seed=seed
+        )
+        test = analysis.test(contrast, options, edges)
+        found[f"FWE, {method}"] = test.p_fwe.min() <= 0.0500001
+    found["maps, uncorrected"] = (test.p[test.region] < 0.05).mean()
+    tables = studies.network_tests(model, expression, RESAMPLES, seed)
+    for name, table in zip(("strength", "connectivity"), tables, strict=True):
+        found |= {
+            f"{name}, uncorrected": (table.p < 0.05).mean(),
+            f"{name}, FWE": table.p_fwe.min() <= 0.0500001,
+        }
+    return found
+
+
+def null(n_studies=25, n_labellings=8):
+    plain, corrected, omnibus, rng = [], [], [], np.random.default_rng(0)
+    for seed in range(n_studies):
+        study = simulate(seed=100 + seed, effect=0)
+        model = studies.denoised(study).fit(8, formula="group")
+        for variance in ("voxelwise", "model"):
+            plain += [
+                {"variance": variance} | row
+                for row in rates(study, model, TESTS, variance=variance)
+            ]
+        for contrast in omnibus_contrasts(model._analysis.design, set()):
+            p = model._analysis.test(contrast, Testing(n_permutations=0), None).p
+            omnibus.append({"test": contrast.name, "rate": (p < 0.05).mean()})
+        for _ in range(n_labellings):
+            other = redesigned(model, relabelled(study.table, rng), "group")
+            expression = (DECLINE, AT_LAST)[len(corrected) % 2]
+            corrected.append(
+                family_wise(other, expression, len(corrected), face_neighbours(study.mask))
+            )
+    show(f"{n_studies} null simulations", pd.DataFrame(plain).groupby(["variance", "test"]).mean())
+    show("Omnibus tests", pd.DataFrame(omnibus).groupby("test").mean())
+    show(f"{len(corrected)} analyses of them under random labels", pd.DataFrame(corrected).mean())
+
+
+def doubled_deviation(table, model, doubled):
+    """Gaussian maps in which one group has exactly twice the other's standard deviation."""
+    rng, design = np.random.default_rng(len(table)), model._analysis.design
+    maps = rng.standard_normal((len(design.subjects), 1, 20_000))[design.subjects.of_scan]
+    maps += rng.standard_normal(maps.shape)
+    maps = (maps * np.where(table.group == doubled, 2, 1)[:, None, None]).astype(np.float32)
+    linear = LinearModel(maps, design, fit_variances(maps, design.matrix, design.subjects, True))
+    for name, expression in TESTS.items():
+        z = linear.estimate(make_contrast(design, "c", expression)).z
+        yield {"test": name, "Gaussian": (np.abs(z) > 1.959964).mean()}
+
+
+def hard(n_studies=8):
+    rows = []
+    for name, (options, formula, tests) in HARD.items():
+        for seed in range(n_studies):
+            study = simulate(seed=200 + seed, effect=0, **options)
+            model = studies.denoised(study).fit(8, formula=formula)
+            found = list(rates(study, model, tests))
+            if "spread" in options:
+                found += doubled_deviation(study.table, model, "patient")
+            rows += [{"design": name} | row for row in found]
+    show(
+        f"Hard designs, {n_studies} simulations each",
+        pd.DataFrame(rows).groupby(["design", "test"]).mean(),
+    )
+
+
+def real(n_labellings=200):
+    arrays, rng = studies.ds000220(), np.random.default_rng(0)
+    model, rows = arrays.fit(14), []
+    for seed in range(n_labellings):
+        other = redesigned(model, relabelled(arrays.table, rng), "group")
+        rows.append(family_wise(other, (at(1), f"{at(2)} - {at(1)}")[seed % 2], seed))
+    table = pd.DataFrame(rows)
+    show(f"ds000220 under {n_labellings} random labellings", table.mean())
+    print("The first ten, uncorrected:", table["maps, uncorrected"][:10].mean().round(4))
+
+
+def published(n_labellings=3):
+    """The paper's fit sees the labels, so each labelling is a new fit."""
+    arrays, rng, rows = studies.ds000220(), np.random.default_rng(0), []
+    for _ in range(n_labellings):
+        arrays.table = relabelled(arrays.table, rng)
+        for method, max_iter in (("blind-em", 500), ("exact-em", 100), ("exact-em", 500)):
+            model = arrays.fit(10, formula="group", method=method, max_iter=max_iter)
+            found = {
+                v: (model.test(at(1), variance=v).p < 0.05).mean() for v in ("voxelwise", "model")
+            }
+            rows.append({"method": method, "max_iter": max_iter} | found)
+    show(
+        "ds000220 under random labels, q = 10",
+        pd.DataFrame(rows).groupby(["method", "max_iter"]).mean(),
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", LicaWarning)
+    parts = {part.__name__: part for part in (null, hard, real, published)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
