@@ -32,9 +32,9 @@ def colour_of(group: int) -> str:
     return COLOURS[group] if group >= 0 else MUTED
 
 
-def offset_of(group: int, count: int) -> float:
+def offset_of(group: int, count: int, gap: float = 0.14) -> float:
     """Sets groups side by side at a session."""
-    return 0.0 if group < 0 else (group - (count - 1) / 2) * min(0.14, 0.6 / count)
+    return 0.0 if group < 0 else (group - (count - 1) / 2) * min(gap, 0.6 / count)
 
 
 def session_axis(axes: Any, sessions: Sequence[str]) -> None:
@@ -74,9 +74,9 @@ def heading_height(groups: Sequence[str]) -> float:
 
 
 def _people(axes: Any, cells: Cells, values: FloatArray) -> None:
-    """A thin line for each of an even sample of people, or a dot for one seen once."""
+    """A thin line for each of a sample of people, or a dot for one seen once."""
     people = cells.design.subjects.scans
-    chosen = np.linspace(0, len(people) - 1, min(len(people), MOST_PEOPLE)).round().astype(int)
+    chosen = np.sort(np.random.default_rng(0).permutation(len(people))[:MOST_PEOPLE])
     for group in np.unique(cells.group_of):
         shift = 0 if cells.is_timed else offset_of(group, len(cells.groups))
         lines, dots = [], []
@@ -107,9 +107,9 @@ def _course(axes: Any, cells: Cells, values: FloatArray, predicted: FloatArray) 
         bars = np.column_stack([low, high, np.full(len(low), np.nan)]).ravel()
         axes.plot(np.repeat(places, 3), bars, c=colour, lw=1.2, zorder=3)
         axes.plot(places, estimate, c=colour, lw=1.5, marker=MARKERS[group], ms=4, zorder=4)
-    axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=3))
     if cells.is_timed:
-        axes.xaxis.set_major_locator(MaxNLocator(4))
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 5, 6, 10]))
         axes.set_xlabel(short(cells.design.occasion.name), labelpad=2)
     else:
         session_axis(axes, cells.design.sessions)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+_UMLAUTS = str.maketrans({"ä": '{\\"a}', "Ö": '{\\"O}', "ü": '{\\"u}'})
+
 
 @dataclass(frozen=True)
 class Work:
@@ -28,7 +30,7 @@ class Work:
 
     def bibtex(self, key: str) -> str:
         fields = {
-            "author": self.authors.replace("ä", '{\\"a}'),
+            "author": self.authors.translate(_UMLAUTS),
             "title": f"{{{self.title}}}",
             "journal": self.journal.replace("&", "\\&"),
             "year": self.year,
@@ -76,7 +78,7 @@ WORKS = {
         "Fast and robust fixed-point algorithms for independent component analysis",
         "IEEE Transactions on Neural Networks", 10, "626-634", "10.1109/72.761722"),
     "nickerson2017": Work(
-        "Nickerson, L. D. and Smith, S. M. and Ongur, D. and Beckmann, C. F.", 2017,
+        "Nickerson, L. D. and Smith, S. M. and Öngür, D. and Beckmann, C. F.", 2017,
         "Using dual regression to investigate network shape and amplitude in functional "
         "connectivity analyses", "Frontiers in Neuroscience", 11, "115",
         "10.3389/fnins.2017.00115"),

@@ -88,8 +88,8 @@ def artefact_flags(findings: Findings, found: Spectra | None) -> list[list[str]]
 
 
 def poor_fits(findings: Findings) -> pd.DataFrame:
-    """Visits whose fit is 3.5 robust SDs, and at least 0.05, under the median; the worst first."""
+    """Visits whose fit is 3.5 robust SDs, and at least 0.1, under the median; the worst first."""
     visits = findings.runs.dropna(subset="fit").drop_duplicates([SUBJECT, SESSION])
     shortfall = visits["fit"].median() - visits["fit"]
-    limit = max(3.5 * 1.4826 * shortfall.abs().median(), 0.05)
+    limit = max(3.5 * 1.4826 * shortfall.abs().median(), 0.1)
     return visits[shortfall > limit].sort_values("fit")

@@ -37,7 +37,7 @@ def _by_structure(
     names, codes = np.unique(grid.axis.name[findings.mask.inside], return_inverse=True)
     shares = 100 * np.array([np.bincount(codes, marked[i]) for i in chosen]) / np.bincount(codes)
     height, width = 0.2 * len(chosen), min(4.6, 0.5 * len(names))
-    figure = new_figure(WIDTH, max(height, 0.9) + 1.55)
+    figure = new_figure(WIDTH, max(height + 0.55 + 0.04 * (max(map(len, names)) - 16), 1.4))
     figure.text(0.006, 1 - 0.05 / figure.get_figheight(), title, size=8.5, weight="bold", va="top")
     axes = add_panel(figure, 1.6, 0.35, width, height)
     image = axes.pcolormesh(shares[::-1], cmap="Oranges", vmin=0, vmax=max(shares.max(), 1e-3))
@@ -98,7 +98,7 @@ def plot_predictions(findings: Findings, index: int) -> Figure:
         [[tile(group, o) for o in cells.mapped] for group in range(len(cells.groups))],
         scale,
         title=title,
-        rows=[group.label for group in cells.groups],
+        rows=[group.label for group in cells.groups if group.setting],
         columns=[cells.occasions[o].label for o in cells.mapped],
     )
 

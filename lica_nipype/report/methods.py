@@ -174,9 +174,8 @@ class Methods:
                 + (f" except {listed(constant)}" if constant else "")
             )
         text = [f"{scale}. They were modelled with {listed(parts)}."]
-        if references := [f"{level} for {name}" for name, level in design.references().items()]:
-            verb = "level was" if len(references) == 1 else "levels were"
-            text.append(f"The reference {verb} {listed(references)}.")
+        if references := [f"of {name} was {level}" for name, level in design.references().items()]:
+            text.append(f"The reference level {listed(references)}.")
         return text
 
     def _tests(self) -> list[str]:

@@ -33,17 +33,15 @@ def _strips(axes: Any, findings: Findings, column: str, factor: float = 1) -> No
         _absent(axes, "not recorded for these runs")
         return
     count = len(findings.cells.groups)
-    centres = runs[SESSION].map(findings.sessions.index) + 2 * runs["group"].map(
-        lambda group: offset_of(group, count) * min(1, 0.7 + 0.3 * (count < 3))
-    )
-    spread = min(0.08, 0.25 / count)
+    offsets = runs["group"].map(lambda group: offset_of(group, count, 0.28))
+    centres, spread = runs[SESSION].map(findings.sessions.index) + offsets, 0.16 / max(count, 2)
     jitter = np.random.default_rng(0).uniform(-spread, spread, len(runs))
     runs = runs.assign(centre=centres, x=centres + jitter, y=runs[column] * factor)
     for group, own in runs[runs["included"]].groupby("group"):
         dots = {"c": colour_of(group), "ms": 4, "mew": 0, "alpha": 0.55}
         axes.plot(own["x"], own["y"], ".", rasterized=len(runs) > _MOST_DOTS, **dots)
         medians = own.groupby("centre")["y"].median()
-        axes.plot(medians.index, medians, "_", c=INK, ms=min(9, 30 / count), mew=1, zorder=3)
+        axes.plot(medians.index, medians, "_", c=INK, ms=min(9, 20 / count), mew=1, zorder=3)
     lost = runs[~runs["included"]]
     axes.plot(lost["x"], lost["y"], "x", c=INK, ms=3.5, mew=0.7)
     axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))

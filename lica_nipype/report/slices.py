@@ -72,6 +72,7 @@ class Slicer:
         sizes = np.linalg.norm(self.affine[:3, :3], axis=0)
         longest = ((high - low) * sizes).max()
         step = max(longest / _MOST_PIXELS, min(sizes.min() / 4, longest / 120)) / sizes
+        step = np.minimum(step, 1)  # in voxels, so that none is skipped
         self._places = [np.arange(*each) for each in zip(low + step / 2, high, step, strict=True)]
         self._planes: dict[tuple[int, int], Any] = {}
 

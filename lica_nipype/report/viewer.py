@@ -14,7 +14,7 @@ from lica_nipype.report.outcomes import Outcome
 
 STEP = 0.1
 _MANY_VALUES = 40_000_000
-_BACKGROUND_VOXELS = 128
+_BACKGROUND_MM = 2.0
 
 
 def _packed(content: bytes) -> str:
@@ -72,7 +72,10 @@ class Viewer:
     def content(self) -> dict[str, Any]:
         mask, background = self._findings.mask, self._findings.slicer.background.volume
         assert isinstance(mask.grid, VolumeGrid)
-        steps = [-(-size // _BACKGROUND_VOXELS) for size in background.values.shape]
+        # NiiVue draws maps on the background's grid, so that must stay as fine as theirs.
+        wanted = min(_BACKGROUND_MM, mask.grid.voxel_sizes.min())
+        sizes = np.linalg.norm(background.affine[:3, :3], axis=0)
+        steps = np.maximum(wanted / sizes + 1e-3, 1).astype(int).tolist()
         coarse = background.values[:: steps[0], :: steps[1], :: steps[2]]
         empty = _nifti(np.zeros(mask.grid.shape, "<f4"), mask.grid.affine)
         return {

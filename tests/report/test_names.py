@@ -1,4 +1,3 @@
-import subprocess
 import sys
 
 import nibabel as nib
@@ -6,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from lica_nipype import LongitudinalICA
 from lica_nipype.bids.grid import Mask, VolumeGrid
 from lica_nipype.bids.images import ImageFile
 from lica_nipype.errors import InputError, LicaWarning
@@ -16,7 +16,6 @@ from tests.report.trees import (
     LEFT_FRONTOPARIETAL,
     SHAPE,
     VISUAL,
-    analyse,
     blobs,
     brain,
     places_of,
@@ -49,15 +48,18 @@ def test_smiths_networks_get_their_names(real_data):
     ]
 
 
-def test_the_networks_of_ds000220_get_their_names(real_data, tmp_path):
-    study = tmp_path / "study"
-    subprocess.run([sys.executable, real_data / "ds000220" / "make_bids.py", study], check=True)
-    options = "-n 14 --session-label 1 --n-restarts 3 --max-iter 10 --no-report"
-    results = analyse(study, tmp_path / "output", options)
-    wanted = {"default mode", "visual", "sensorimotor"}
-    assert wanted | {"left frontoparietal", "right frontoparietal"} <= set(
-        results.network_names().network
-    )
+def test_the_networks_of_ds000220_get_their_names(real_data):
+    """Fitted to the parcels' series, and painted into the atlas afterwards."""
+    scans = dict(np.load(real_data / "ds000220" / "timeseries.npz"))
+    subjects, sessions = zip(*(key.split("_") for key in scans), strict=True)
+    series = [scan.astype(np.float32) / scan.std(axis=0) for scan in scans.values()]
+    model = LongitudinalICA(14).fit(series, subjects=subjects, sessions=sessions)
+    atlas = ImageFile.open(real_data / "ds000220" / "atlas_4mm.nii.gz")
+    labels = atlas.read()[0].astype(int)
+    maps, mask = model.components_[:, labels[labels > 0] - 1], Mask(atlas.grid, labels > 0)
+    assert set(by_coordinates(maps, mask, "MNI152NLin6Asym").names) >= {
+        *("default mode", "visual", "sensorimotor", "left frontoparietal", "right frontoparietal")
+    }
 
 
 def test_smooth_noise_is_seldom_named():

@@ -179,7 +179,7 @@ def test_time_and_a_published_method(tmp_path):
 
 def test_one_person_and_one_slice(real_data, tmp_path):
     for number, path in enumerate(sorted((real_data / "haxby2001").glob("run*"))[:3], 1):
-        write_run(tmp_path / "study", "1", str(number), nib.load(path))
+        write_run(tmp_path / "study", "1", str(number), nib.load(path), "Haxby")
     results = analyse(tmp_path / "study", tmp_path / "output", "-n 3 --max-iter 3")
     text = text_of(tmp_path / "output")
     assert "3 networks in 3 visits of 1 person. No contrast was tested." in text

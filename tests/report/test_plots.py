@@ -10,6 +10,7 @@ from scipy import stats
 
 from lica_nipype.errors import InputError
 from lica_nipype.report.cells import Cells
+from lica_nipype.report.charts import MOST_PEOPLE, _courses
 from lica_nipype.report.outcomes import Outcome, in_words
 from lica_nipype.report.phrases import number, p_value
 from lica_nipype.report.viewer import quantised
@@ -63,6 +64,17 @@ def test_intervals_are_students_for_independent_groups():
     for group, own in enumerate(np.split(values[:, 0], [5])):
         limits = stats.ttest_1samp(own, 0).confidence_interval()
         np.testing.assert_allclose(found[:, group, 0, 0], [own.mean(), *limits], rtol=1e-4)
+
+
+def test_a_large_study_is_drawn_with_a_sample_of_its_people():
+    values = np.random.default_rng(0).normal(np.arange(3000) % 2, 1)[:, None]
+    cells = Cells(design_of("group", group=list("ab") * 1500))
+    predicted = cells.predict(values, (0, 1))
+    (axes,) = _courses(cells, "", "", [("", values[:, 0])], predicted, 3).axes
+    dots = [len(line.get_ydata()) for line in axes.lines if line.get_marker() == "."]
+    assert sum(dots) == MOST_PEOPLE
+    assert min(dots) > MOST_PEOPLE / 3
+    np.testing.assert_allclose(np.ravel(bold_lines(axes)), values.reshape(-1, 2).mean(0), atol=1e-5)
 
 
 def test_too_many_levels_are_cut_with_a_note():

@@ -48,17 +48,17 @@ class Viewer {
       logLevel: "error",
       backColor: [0, 0, 0, 1],
       crosshairColor: [1, 1, 1, 0.45],
-      crosshairWidth: 0.3,
+      crosshairWidth: 0.8,
+      crosshairWidthUnit: "mm",
+      crosshairGap: 12,
       fontColor: [0.9, 0.9, 0.9, 1],
       dragAndDropEnabled: false,
       dragMode: niivue.DRAG_MODE.crosshair,
       isRadiologicalConvention: false,
       isNearestInterpolation: true,
-      showAllOrientationMarkers: true,
       multiplanarShowRender: niivue.SHOW_RENDER.NEVER,
       multiplanarLayout: niivue.MULTIPLANAR_TYPE.ROW,
       sliceType: data.axes.length > 1 ? niivue.SLICE_TYPE.MULTIPLANAR : 2 - data.axes[0],
-      multiplanarPadPixels: 24,
       loadingText: "",
     });
     await this.nv.attachToCanvas(canvas, false);
@@ -93,7 +93,7 @@ class Viewer {
     const threshold = Number(this.threshold.value);
     const codes = new Int16Array(await unpack(current.maps[this.component.selectedIndex]));
     const values = overlay.img.fill(0);
-    let [count, largest, least, peak] = [0, 0, Infinity, null];
+    let [count, largest, least, height, peak] = [0, 0, Infinity, -Infinity, null];
     codes.forEach((code, index) => {
       const steps = Math.abs(code) >> 1;
       if (onlySignificant ? code % 2 === 0 : steps < Math.round(threshold / data.step)) return;
@@ -101,7 +101,9 @@ class Viewer {
       values[this.locations[index]] = Math.sign(code) * size;
       count += 1;
       least = Math.min(least, size);
-      if (size > largest) [largest, peak] = [size, this.locations[index]];
+      largest = Math.max(largest, size);
+      const own = current.criterion ? Math.abs(code) : code; // a network is its positive part
+      if (own > height) [height, peak] = [own, this.locations[index]];
     });
     const low = 0.95 * (onlySignificant && count ? least : threshold);
     Object.assign(overlay, { cal_min: low, cal_max: Math.max(largest, low + 1) });
