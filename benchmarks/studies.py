@@ -23,6 +23,7 @@ from lica_nipype.stats.formula import parse_formula
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
 SCRATCH = Path(__file__).parents[1] / "scratch"
 MOTION_24P = r"^(trans|rot)_[xyz]"
+ALL_36P = MOTION_24P + r"|^(csf|white_matter|global_signal)(_derivative1)?(_power2)?$"
 
 
 def at(visit):
@@ -50,7 +51,7 @@ class Arrays:
         )
 
 
-def denoised(study):
+def denoised(study, columns=MOTION_24P):
     """24P, the default censoring and high-pass, and no smoothing; a paper preset as it is."""
     series, maps, time_courses = [], [], []
     for index in range(len(study)):
@@ -59,7 +60,7 @@ def denoised(study):
         if scan.confounds is not None:
             confounds = scan.confounds.fillna(0)
             kept = kept_frames(len(bold), 0, confounds.framewise_displacement.to_numpy(), 0.5)
-            regressors = confounds.filter(regex=MOTION_24P).to_numpy()
+            regressors = confounds.filter(regex=columns).to_numpy()
             operator = temporal_operator(kept, regressors, study.repetition_time, (0.01, 0))
             bold = operator.expand(operator.project(bold)[0])[kept]
         series.append(bold)

@@ -113,7 +113,13 @@ class LongitudinalICA(BaseEstimator):
         strengths = amplitudes(found.loadings, np.array([len(each.mixing) - 1 for each in reduced]))
         connectivity = correlations(found.loadings)
         fit = Fit(
-            found.unmixed, strengths, connectivity, found.active, found.population, design.matrix
+            found.unmixed,
+            strengths,
+            connectivity,
+            found.active,
+            np.ones(n_voxels, bool),
+            found.population,
+            design.matrix,
         )
         self._analysis = Analysis(fit, design, settings)
         population = self._analysis.population

@@ -24,6 +24,7 @@ from lica_nipype.bids.visits import VisitOrder
 from lica_nipype.errors import InputError, warn
 from lica_nipype.settings import Fitting, Modelling, Testing
 from lica_nipype.stats.analysis import Analysis
+from lica_nipype.stats.balance import warn_of_imbalance
 from lica_nipype.stats.contrasts import Contrast, make_contrast
 from lica_nipype.stats.design import SESSION, SUBJECT
 from lica_nipype.stats.formula import parse_formula
@@ -156,6 +157,7 @@ class Results:
         }
 
     def _run(self, contrast: Contrast, options: dict[str, Any]) -> ContrastResult:
+        warn_of_imbalance(self._study.design, [contrast], self._stored.record.visits)
         with self._computing() as analysis:
             return run_contrast(analysis, self._stored.mask, contrast, self._testing(options))
 
@@ -201,7 +203,11 @@ class Results:
         it used them all, else from the study's tables.
         """
         modelling, own = Modelling(formula, constant_terms, time), self._study  # type: ignore[arg-type]
-        if covariates is None and set(parse_formula(modelling).columns) <= set(own.table):
+        asked, before = parse_formula(modelling), own.design.formula
+        as_read = [
+            x for x in before.columns if (x in asked.categorical) == (x in before.categorical)
+        ]
+        if covariates is None and set(asked.columns) <= set(as_read):
             study = StudyDesign.of(own.table, own.order, modelling)
             study.design.warn_of_left_out(own.table)
         else:

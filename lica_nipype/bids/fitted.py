@@ -37,7 +37,7 @@ class FitRecord:
     options: dict[str, Any]
     """The denoising and the fit's settings."""
     visits: list[dict[str, Any]]
-    """For each fitted scan: subject, session, mean_fd, and its own and its runs' entities."""
+    """For each fitted scan: subject, session, built-in covariates, entities, runs' entities."""
     runs: list[dict[str, Any]]
     """The rows of the QC table."""
     n_components: int
@@ -108,7 +108,13 @@ class StoredFit:
         )
         unmixed = DiskStack.open(self.names.group("unmixed"))
         return Fit(
-            unmixed, a["amplitudes"], a["connectivity"], a["active"], population, a["design"]
+            unmixed,
+            a["amplitudes"],
+            a["connectivity"],
+            a["active"],
+            a["testable"],
+            population,
+            a["design"],
         )
 
 
@@ -122,7 +128,10 @@ def save_arrays(names: Names, fit: Fit, **others: FloatArray) -> None:
         "subject_variance": population.variances.subject,
         "scan_variance": population.variances.scan,
         **{f"mixture_{name}": values for name, values in vars(population.mixture).items()},
-        **{name: getattr(fit, name) for name in ("amplitudes", "connectivity", "active", "design")},
+        **{
+            name: getattr(fit, name)
+            for name in ("amplitudes", "connectivity", "active", "testable", "design")
+        },
     }
     with atomic(names.group("model")) as temporary, temporary.open("wb") as file:
         arrays.update(others)

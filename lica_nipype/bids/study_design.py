@@ -13,8 +13,8 @@ from lica_nipype.settings import Modelling
 from lica_nipype.stats.design import SESSION, SUBJECT, Design
 from lica_nipype.stats.formula import parse_formula
 
-MOTION = "mean_fd"
-"""A covariate that needs no table: each visit's mean framewise displacement."""
+BUILT_IN = ("mean_fd", "log_dimensions")
+"""Covariates that need no table: a visit's motion, and how much data denoising left it."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def read_design(
     modelling: Modelling,
     order: VisitOrder | None = None,
 ) -> StudyDesign:
-    """For visits that have a `subject`, a `session` and a `mean_fd`."""
+    """For visits that have a `subject`, a `session` and the built-in covariates."""
     formula = parse_formula(modelling)
     labels = [(visit["subject"], visit["session"]) for visit in visits]
     columns = [name for name in formula.columns if name not in (SUBJECT, SESSION, "session_id")]
@@ -52,18 +52,18 @@ def read_design(
     problems = Problems()
     with problems.gather():
         table = load_covariates(
-            labels, columns, categorical=formula.categorical, optional=[MOTION], **where
+            labels, columns, categorical=formula.categorical, optional=BUILT_IN, **where
         )
     with problems.gather():
         order = order or order_visits(
             labels, session_label=tables.session_label, time_column=formula.time, **where
         )
     problems.raise_any()
-    if MOTION in columns and MOTION not in table:
-        table[MOTION] = pd.Series([visit[MOTION] for visit in visits], dtype=float)
-        if table[MOTION].isna().all():
+    for name in (name for name in BUILT_IN if name in columns and name not in table):
+        table[name] = pd.Series([visit[name] for visit in visits], dtype=float)
+        if table[name].isna().all():
             raise InputError(
-                f"{MOTION} comes from confounds files, and these runs have none. Take it out."
+                f"{name} comes from confounds files, and these runs have none. Take it out."
             )
     table.insert(0, SUBJECT, [f"sub-{subject}" for subject, _ in labels])
     table.insert(1, SESSION, [session or "" for _, session in labels])

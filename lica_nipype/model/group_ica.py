@@ -7,10 +7,12 @@ import numpy as np
 from lica_nipype.arrays import FloatArray, Stack, blocks, parallel_map
 from lica_nipype.errors import InputError
 from lica_nipype.model.iteration import nearest_orthonormal
+from lica_nipype.model.ppca import spectrum
 from lica_nipype.model.whitening import WhitenedScans
 from lica_nipype.progress import track
 
 _POWER_PASSES = 4
+_CLEAR_DROP = 1.25
 _MOST_ICA_STEPS = 200
 _ICA_TOLERANCE = 1e-5
 _VOXELS_IN_A_RESTART = 20_000
@@ -87,12 +89,38 @@ def _non_gaussianity(sources: FloatArray) -> float:
     return float(((log_cosh.mean(axis=1) - _GAUSSIAN_LOG_COSH) ** 2).sum())
 
 
+def clear_drop(shares: FloatArray) -> int:
+    """How many of the falling `shares` come before their steepest drop; 0 if none is clear."""
+    drops = shares[:-1] / shares[1:]
+    return int(drops.argmax()) + 1 if len(drops) and drops.max() >= _CLEAR_DROP else 0
+
+
+def group_subspace(scans: WhitenedScans, q: int, rng: np.random.Generator) -> FloatArray:
+    """q uncorrelated maps: the directions that the scans clearly share, then the strongest others.
+
+    Going by variance alone would let one scan's strong artefact displace a weak network. Going by
+    what is shared alone is unstable where, as in most real data, it falls off smoothly.
+    """
+    by_variance, by_share = rng.spawn(2)
+    shares, shared = concatenated_pca(scans.data, np.ones_like(scans.variances), q + 1, by_share)
+    shared = shared[: clear_drop(shares)]
+    if len(shared) == q:
+        return shared
+    weights = np.sqrt(scans.variances / scans.variances.sum(axis=1, keepdims=True))
+    variances, strong = concatenated_pca(scans.data, weights, q, by_variance)
+    if not len(shared):
+        return strong
+    rest = np.sqrt(variances)[:, None] * (strong - strong @ shared.T / shared.shape[1] @ shared)
+    values, vectors = spectrum(rest)
+    others = (vectors / np.sqrt(values)).T[: q - len(shared)] @ rest
+    return np.vstack([shared, others.astype(np.float32)])
+
+
 def group_ica(
     scans: WhitenedScans, n_components: int, n_restarts: int, rng: np.random.Generator
 ) -> GroupMaps:
-    """ICA of the concatenated scans, each given the same total variance; the best of restarts."""
-    weights = np.sqrt(scans.variances / scans.variances.sum(axis=1, keepdims=True))
-    _, white = concatenated_pca(scans.data, weights, n_components, rng)
+    """ICA of the concatenated scans; the restart with the best contrast is kept."""
+    white = group_subspace(scans, n_components, rng)
     if len(white) < n_components:
         raise InputError(
             f"The scans span only {len(white)} dimensions inside the analysis mask, too few for "

@@ -10,7 +10,7 @@ import numpy as np
 
 from lica_nipype.arrays import FloatArray, IntArray
 from lica_nipype.errors import warn
-from lica_nipype.model.group_ica import concatenated_pca
+from lica_nipype.model.group_ica import clear_drop, concatenated_pca
 from lica_nipype.model.whitening import Allocator, MaskedScan, WhitenedScans
 from lica_nipype.progress import log
 from lica_nipype.settings import AUTO, Fitting
@@ -18,16 +18,13 @@ from lica_nipype.settings import AUTO, Fitting
 MOST_COMPONENTS = 40
 _MOST_SCANS = 60
 _MOST_VOXELS = 40_000
-_CLEAR_DROP = 1.25
 _SHARE_OF_FIRST = 0.6
 
 
 def shared_directions(shares: FloatArray) -> int:
     """The place of the steepest drop or, if none is clear, of the fall to 60% of the first."""
-    drops = shares[:-1] / shares[1:]
-    if len(drops) and drops.max() >= _CLEAR_DROP:
-        return int(drops.argmax()) + 1
-    return min(int((shares >= _SHARE_OF_FIRST * shares[0]).sum()), MOST_COMPONENTS)
+    above = int((shares >= _SHARE_OF_FIRST * shares[0]).sum())
+    return clear_drop(shares) or min(above, MOST_COMPONENTS)
 
 
 def choose_order(

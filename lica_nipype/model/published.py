@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lica_nipype.arrays import FloatArray, IntArray, Stack, blocks, parallel_each
-from lica_nipype.errors import warn
+from lica_nipype.errors import InputError, warn
 from lica_nipype.model.iteration import Checkpoints, Convergence, nearest_orthonormal
 from lica_nipype.model.mixture import Mixture, fit_mixture, mean_limits, source_posterior
 from lica_nipype.model.population import Population
@@ -33,6 +33,14 @@ class PublishedFit:
     population: Population
     visit_model: VisitModel
     convergence: Convergence
+
+
+def check_design(design: FloatArray, subjects: Subjects, settings: Fitting) -> None:
+    if len(design) <= design.shape[1]:
+        raise InputError(
+            f"{settings.method} cannot estimate variances from {len(design)} scans of "
+            f"{len(subjects)} people, since the design has as many coefficients. Use blind-em."
+        )
 
 
 def whitening_gains(scans: WhitenedScans, q: int) -> FloatArray:
@@ -90,6 +98,7 @@ def fit_published(
     checkpoints: Checkpoints,
 ) -> PublishedFit:
     """Start from the scans' `loadings` (scans, r, q) on the group maps; overwrites `scratch`."""
+    check_design(design, subjects, settings)
     warn(ERROR_RATE_WARNING.format(method=settings.method))
     _, size, q = loadings.shape
     gains = whitening_gains(scans, q)

@@ -22,15 +22,15 @@ class DenoisedRun:
     mean: FloatArray
     mask: Mask
     """The brain mask, less the voxels that are constant or not finite."""
-    has_baseline: bool
-    """False for data whose mean was removed earlier."""
+    level: float | None
+    """The mean signal in the head; None for data whose mean was removed earlier."""
 
     def on(self, grid: Grid) -> "DenoisedRun":
         if grid == self.mask.grid:
             return self
         warn("Some visits have runs on different grids. They were resampled to the first run's.")
         values, mask = resample(np.vstack([self.mean, self.coordinates]), self.mask, grid)
-        return DenoisedRun(values[1:], values[0], mask, self.has_baseline)
+        return DenoisedRun(values[1:], values[0], mask, self.level)
 
 
 def denoise_run(bold: Path, mask_file: Path | None, run: PreparedRun, fwhm: float) -> DenoisedRun:
@@ -54,11 +54,13 @@ def denoise_run(bold: Path, mask_file: Path | None, run: PreparedRun, fwhm: floa
         coordinates, mean = coordinates.compress(valid, axis=1), mean[valid]
         inside[inside] = valid
     if not valid.any():
-        return DenoisedRun(coordinates, mean, Mask(grid, inside), False)
-    has_baseline = np.median(mean) > 3 * np.median(deviation[valid])
+        return DenoisedRun(coordinates, mean, Mask(grid, inside), None)
+    bright = mean >= min(0.25 * np.quantile(mean, 0.98), mean.max())  # not air, if there is no mask
+    level = float(mean[bright].mean(dtype=float))
+    has_baseline = level > 3 * np.median(deviation[valid][bright])
     if isinstance(grid, VolumeGrid):
         smooth(coordinates, grid.box(inside), grid.voxel_sizes[::-1], fwhm)
-    return DenoisedRun(coordinates, mean, Mask(grid, inside), bool(has_baseline))
+    return DenoisedRun(coordinates, mean, Mask(grid, inside), level if has_baseline else None)
 
 
 def spatial_fields(grid: Grid, entities: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Which visits and runs are left out, and why."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,7 +43,13 @@ class Exclusions:
         """The included visits, as a design needs them."""
         records = (self.records[index] for index in self.included)
         return [
-            {"subject": r.visit[0], "session": r.visit[1], "mean_fd": r.mean_fd} for r in records
+            {
+                "subject": r.visit[0],
+                "session": r.visit[1],
+                "mean_fd": r.mean_fd,
+                "log_dimensions": math.log(sum(run.n_dimensions for run in r.usable_runs)),
+            }
+            for r in records
         ]
 
     def unusable_runs(self) -> list[str]:

@@ -29,8 +29,8 @@ from lica_nipype.settings import Settings
 from lica_nipype.stages.checkpoints import FileCheckpoints
 from lica_nipype.stages.denoising import spatial_fields
 from lica_nipype.stages.exclusions import Exclusions
-from lica_nipype.stages.map_writing import write_population, write_visits
-from lica_nipype.stages.masking import cover, load_scan, mean_image
+from lica_nipype.stages.map_writing import on_group_grid, write_population, write_visits
+from lica_nipype.stages.masking import Coverage, cover, load_scan, mean_image
 from lica_nipype.stages.reducing import LEAST_COVERAGE
 from lica_nipype.stats.analysis import Fit
 
@@ -113,7 +113,7 @@ class _Job:
             seen,
         )
 
-    def _choose_voxels(self) -> tuple[Mask, dict[int, dict[str, object]]]:
+    def _choose_voxels(self) -> tuple[Coverage, dict[int, dict[str, object]]]:
         candidates = self.exclusions.included
         coverage = cover([self.visits[index] for index in candidates], self.mask_file)
         measures: dict[int, dict[str, object]] = {}
@@ -128,7 +128,7 @@ class _Job:
                 )
         self.exclusions.check(self.settings.sample.max_excluded)
         self.exclusions.announce()
-        return coverage.mask, measures
+        return coverage, measures
 
     def _decompose(
         self, visits: Sequence[Reduced], mask: Mask, design: np.ndarray, names: Names, key: str
@@ -163,8 +163,8 @@ class _Job:
         for visit in self.visits:
             for warning in visit.record.warnings:
                 warn(warning)
-        mask, measures = self._choose_voxels()
-        included = exclusions.included
+        coverage, measures = self._choose_voxels()
+        mask, included = coverage.mask, exclusions.included
         visits = [self.visits[index] for index in included]
         records = [visit.record for visit in visits]
         native = [r for r, i in zip(records, included, strict=True) if not measures[i]["resampled"]]
@@ -188,6 +188,7 @@ class _Job:
             strengths,
             correlations(found.loadings),
             found.active,
+            coverage.testable,
             found.population,
             design,
         )
@@ -210,7 +211,10 @@ class _Job:
             measures[index]["fit"] = float(correlation)
         described = [
             visit
-            | {"entities": record.entities, "runs": [run.entities for run in record.usable_runs]}
+            | {
+                "entities": on_group_grid(record.entities, names),
+                "runs": [run.entities for run in record.usable_runs],
+            }
             for visit, record in zip(exclusions.visits(), records, strict=True)
         ]
         record = FitRecord(
@@ -235,6 +239,12 @@ def _gains(records: Sequence[VisitRecord]) -> tuple[np.ndarray, str]:
     """Scanners' units are arbitrary, so amplitudes are a share of the mean where all have one."""
     levels = np.array([record.mean_signal or np.nan for record in records])
     if np.isnan(levels).any():
+        if not np.isnan(levels).all():
+            warn(
+                f"{some(r.name for r in records if not r.mean_signal)} have no baseline, unlike "
+                "the other visits. Strength is therefore in the input's units, where a change of "
+                "scanner gain passes for an effect. Check how these runs were preprocessed."
+            )
         return np.ones(len(levels)), "the input's units"
     return 100 / levels, "percent of the mean signal"
 

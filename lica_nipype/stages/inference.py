@@ -22,6 +22,7 @@ from lica_nipype.progress import log
 from lica_nipype.settings import Fitting, Settings, Testing
 from lica_nipype.stages.map_writing import write_population
 from lica_nipype.stats.analysis import Analysis
+from lica_nipype.stats.balance import warn_of_imbalance
 from lica_nipype.stats.contrasts import Contrast
 from lica_nipype.stats.design import SESSION, SUBJECT
 from lica_nipype.stats.standard import asked_contrasts
@@ -58,6 +59,7 @@ def analyse(
     ):
         study = read_design(source.record.visits, tables, settings.modelling)
         contrasts, patterns = asked_contrasts(study.design, settings.questions)
+        warn_of_imbalance(study.design, contrasts, source.record.visits)
         stored = _adopt(source, tree, desc)
         names, mask = stored.names, stored.mask
         analysis = Analysis(stored.fit, study.design, Fitting.from_options(stored.record.options))

@@ -17,6 +17,14 @@ from lica_nipype.settings import Fitting
 from lica_nipype.stats.analysis import Fit, component_names
 
 
+def on_group_grid(entities: dict[str, str], names: Names) -> dict[str, str]:
+    """A visit's maps lie on the group's grid, so they take its res- label."""
+    own = {key: label for key, label in entities.items() if key != "res"}
+    if "res" not in names.entities:
+        return own
+    return entities | {"res": names.entities["res"]}
+
+
 def write_population(names: Names, mask: Mask, population: Population, with_variance: bool) -> None:
     maps = {
         "components": (population.maps, "Population maps: the average participant at baseline."),
@@ -59,10 +67,11 @@ def write_visits(
         means, variance = found.visit_maps(subject)
         for index, maps in zip(found.subjects.scans[subject], means, strict=True):
             visit, scale = visits[index], scales[index, :, None]
-            entities = visit.record.entities
+            entities = on_group_grid(visit.record.entities, names)
             sources = [f"bids::{visit.path('pca').relative_to(visit.root)}"]
             fields = {"Components": labels, "MapScale": settings.map_scale, "Sources": sources}
             fields["Units"] = units if is_signal else "arbitrary"
+            fields["Resolution"] = str(mask.grid)
             path = names.source("visit_maps", entities)
             write_maps(path, mask, maps * scale, labels)
             write_sidecar(path, "The visit's maps.", **fields)

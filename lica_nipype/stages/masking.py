@@ -26,6 +26,8 @@ class Coverage:
     shares: FloatArray
     """For each visit, its share of the voxels that most visits have."""
     resampled: list[bool]
+    testable: BoolArray
+    """The mask's voxels that enough scans cover for a test. Elsewhere too many are predicted."""
 
 
 def _common_grid(visits: Sequence[Reduced]) -> tuple[Grid, list[bool]]:
@@ -80,7 +82,16 @@ def cover(visits: Sequence[Reduced], mask_file: Path | None) -> Coverage:
         warn(
             f"{chosen.sum() - mask.size} voxels of {mask_file} are left out: most scans lack them."
         )
-    return Coverage(mask, shares, resampled)
+    testable = covered_by(SHARE_OF_SCANS, good)[mask.inside]
+    if not testable.all():
+        warn(
+            f"{np.count_nonzero(~testable)} voxels of {mask_file} get maps but no test, since "
+            "under "
+            f"{SHARE_OF_SCANS:.0%} of the scans cover them."
+        )
+    if mask_file and ImageFile.open(mask_file).grid != grid:
+        warn(f"{mask_file} was resampled to the scans' grid, {grid}.")
+    return Coverage(mask, shares, resampled, testable)
 
 
 def load_scan(visit: Reduced, mask: Mask, n_dimensions: int) -> MaskedScan:

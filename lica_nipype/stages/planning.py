@@ -15,6 +15,7 @@ from lica_nipype.bids.names import shared_entities
 from lica_nipype.bids.reduced import Reduced, VisitRecord, stored_in
 from lica_nipype.bids.study_design import StudyDesign, Tables, read_design
 from lica_nipype.errors import InputError, Problems, collect_warnings, warn
+from lica_nipype.model.published import check_design
 from lica_nipype.progress import track
 from lica_nipype.settings import AUTO, MAX_COMPONENTS, Settings
 from lica_nipype.stages.exclusions import Exclusions
@@ -23,6 +24,7 @@ from lica_nipype.stages.reducing import Storage, visit_key
 from lica_nipype.stages.sizing import Size
 from lica_nipype.stages.stored_visits import stored_visits
 from lica_nipype.stats.analysis import chosen_components
+from lica_nipype.stats.balance import warn_of_imbalance
 from lica_nipype.stats.contrasts import Contrast
 from lica_nipype.stats.expressions import parse_expression, split_name
 from lica_nipype.stats.formula import parse_formula
@@ -101,6 +103,11 @@ def make_plan(bids_dir: Path, output_dir: Path, level: str, settings: Settings) 
             with problems.gather():
                 plan.study = read_design(visits, plan.tables, settings.modelling)
                 plan.contrasts = asked_contrasts(plan.study.design, settings.questions)[0]
+                warn_of_imbalance(plan.study.design, plan.contrasts, visits)
+                if settings.fitting.sees_design:
+                    check_design(
+                        plan.study.design.matrix, plan.study.design.subjects, settings.fitting
+                    )
     problems.raise_any()
     return plan
 

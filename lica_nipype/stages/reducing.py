@@ -124,8 +124,8 @@ def _reduce(stored: Reduced, runs: Sequence[RunInput], fwhm: float, storage: Sto
     )
     shared = [mask.inside[run.mask.inside] for run in denoised.values()]
     means = np.array([run.mean[keep] for run, keep in zip(denoised.values(), shared, strict=True)])
-    has_baseline = all(run.has_baseline for run in denoised.values())
-    levels = means.mean(axis=1, dtype=float)
+    levels = np.array([run.level or np.nan for run in denoised.values()])
+    has_baseline = not np.isnan(levels).any()
     data = first.coordinates
     if len(denoised) > 1:
         # The scanner's gain may differ from run to run.

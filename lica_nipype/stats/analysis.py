@@ -29,6 +29,8 @@ class Fit:
     """(scans, q, q) correlations."""
     active: BoolArray
     """(q, voxels), judged without the design."""
+    testable: BoolArray
+    """(voxels,) where enough scans were observed and not predicted."""
     population: Population
     """The method's own. Only the published methods' has seen a design."""
     design: FloatArray
@@ -82,7 +84,7 @@ class Analysis:
         region = np.zeros_like(self.fit.active)
         chosen = chosen_components(settings.test_components, len(region))
         region[chosen] = self.fit.active[chosen] if settings.test_region == "active" else True
-        return region
+        return region & self.fit.testable
 
     def predict(self, contrast: Contrast, settings: Testing) -> Estimate:
         return self._model.estimate(contrast, self._for_variance(settings))

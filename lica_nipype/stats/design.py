@@ -98,7 +98,7 @@ class Design:
             )
 
     def _term(self, term: Term, encode: _Encoder) -> FloatArray:
-        """A variable drops its reference level when the term without it is in the model."""
+        """A variable loses one column when the term without it is in the model."""
         present = {frozenset(), *map(frozenset, self.formula.terms)}
         return row_products(
             [encode(self.factors[name], frozenset(term) - {name} in present) for name in term]

@@ -61,7 +61,8 @@ def check_rank(
     """Terms are judged with one effect for all visits, so an empty cell at a visit is no fault."""
     if not terms:
         return
-    n_columns = 1 + sum(columns.any(axis=0).sum() for columns in terms.values())
+    # An empty cell of crossed categories takes no coefficient.
+    n_columns = 1 + sum(min(x.shape[1], len(np.unique(x, axis=0)) - 1) for x in terms.values())
     if len(subjects) <= n_columns:
         raise InputError(
             f"{len(subjects)} people are too few for the {n_columns} coefficients of "

@@ -45,7 +45,9 @@ class Categorical:
     codes: IntArray
 
     def _coding(self, reduced: bool) -> FloatArray:
-        return np.eye(len(self.levels))[:, int(reduced) :]
+        """Reduced columns sum to zero over levels, so that no model depends on the reference."""
+        full = np.eye(len(self.levels))
+        return full[:, 1:] - 1 / len(full) if reduced else full
 
     def columns(self, reduced: bool) -> FloatArray:
         return self._coding(reduced)[self.codes]

@@ -44,6 +44,8 @@ class FamilyWise:
         component, block = task
         values = self.maps[:, component, block][:, self.region[component, block]]
         largest = np.zeros(len(self.signs))
+        if not values.size:
+            return largest
         for batch, _, f, _ in self.bootstraps[component].resample(values, self.signs):
             np.maximum(largest[batch], f.max(axis=1), out=largest[batch])
         return self.scores[component](largest)

@@ -12,10 +12,13 @@ import numpy as np
 
 from lica_nipype.arrays import FloatArray
 from lica_nipype.model.subjects import Subjects
+from lica_nipype.stats.significance import calibrated_freedom
 
 _FULL_LEVERAGE = 1e-9
 # With few people one dense product is quicker than the sparse ones, which stay linear in the scans.
 _DENSE_UP_TO = 64
+_ENOUGH_FREEDOM = 30
+_EIGENVALUES_UP_TO = 500
 
 
 class Sandwich:
@@ -79,7 +82,13 @@ class Sandwich:
             return float(np.square(matrices).sum() + np.square(np.trace(matrices, 0, 1, 2)).sum())
 
         pairs = np.vdot(cross, cross.transpose(1, 0, 2, 3)) + np.vdot(cross, cross)
-        return k * (k + 1) / (pairs + squares(own - shared) - squares(shared)) - k + 1
+        freedom = k * (k + 1) / (pairs + squares(own - shared) - squares(shared)) - k + 1
+        if k > 1 or freedom > _ENOUGH_FREEDOM:
+            return freedom
+        if len(own) > _EIGENVALUES_UP_TO:
+            return calibrated_freedom(freedom, (own - shared).ravel())
+        scores = np.diag(own.ravel()) - leverage[:, 0] @ leverage[:, 0].T
+        return calibrated_freedom(freedom, np.maximum(np.linalg.eigvalsh(scores), 0))
 
     def estimate(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Standardised effects (k, voxels) and their covariance (k, k, voxels)."""

@@ -6,6 +6,8 @@ from scipy import special
 from lica_nipype.arrays import FloatArray
 
 SMALLEST_P = float(np.finfo(np.float32).tiny)
+_LEAST_SIZE = 0.04
+_N_ANGLES = 64
 _STEP = 0.004
 _KNOTS = np.sinh(np.arange(0, 12, _STEP))
 
@@ -35,6 +37,28 @@ def two_sided_p(z: FloatArray) -> FloatArray:
 def critical_value(freedom: FloatArray) -> FloatArray:
     """The multiple of a standard error that gives a 95% interval."""
     return np.where(np.isinf(freedom), special.ndtri(0.975), special.stdtrit(freedom, 0.975))
+
+
+def calibrated_freedom(freedom: float, eigenvalues: FloatArray) -> float:
+    """Raise the degrees of freedom if a test at 5% would reject under 4% under the working model.
+
+    The variance estimate is a sum of chi-squares weighted by `eigenvalues`. When a few people
+    dominate it, as with a skewed covariate, one scaled chi-square gives far too heavy a tail. The
+    exact tail is an integral over an angle (Craig 1991).
+    """
+    angles = (np.arange(_N_ANGLES) + 0.5) * np.pi / (2 * _N_ANGLES)
+    weights = eigenvalues / np.sin(angles)[:, None] ** 2
+
+    def size(critical: float) -> float:
+        return float(np.exp(-0.5 * np.log1p(critical**2 * weights).sum(axis=1)).mean())
+
+    low, high = float(special.ndtri(0.975)), float(special.stdtrit(freedom, 0.975))
+    if size(high) >= _LEAST_SIZE:
+        return freedom
+    for _ in range(30):
+        middle = (low + high) / 2
+        low, high = (middle, high) if size(middle) > _LEAST_SIZE else (low, middle)
+    return float(special.stdtridf(0.975, high))
 
 
 def false_discovery_rates(p: FloatArray) -> FloatArray:

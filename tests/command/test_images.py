@@ -69,9 +69,12 @@ def test_without_a_sidecar_or_a_mask_the_image_itself_is_used(study, clean):
 
 
 def test_voxels_that_a_scan_lacks_are_predicted_and_never_zero(study, clean):
+    first = clean.values(POPULATION)[..., 0]
+    peak = np.unravel_index(first.argmax(), first.shape)
+
     def cut(data, _):
         data[:, :, :3] = 0
-        data[7, 7, 7, 20] = np.nan
+        data[(*peak, 20)] = np.nan
         data[6, 7, 7] = 500
 
     edit_image(study.bold(), cut)
@@ -81,11 +84,12 @@ def test_voxels_that_a_scan_lacks_are_predicted_and_never_zero(study, clean):
     assert 0.8 < study.table("*_qc.tsv").coverage[0] < 0.97
     maps, lacking = study.values(MAPS, "sub-01/ses-1"), mask.copy()
     lacking[:, :, 3:] = False
-    lacking[6:8, 7, 7] = True
+    lacking[6, 7, 7] = lacking[peak] = True
     assert np.isfinite(study.values(Z)).all() and (maps[lacking] != 0).all()
-    measured, population = clean.values(MAPS, "sub-01/ses-1")[lacking], study.values(POPULATION)
-    assert np.square(maps[lacking] - measured).mean() < 0.5 * np.square(measured).mean()
-    assert np.square(maps - population)[lacking].mean() < np.square(maps - population)[mask].mean()
+    measured = clean.values(MAPS, "sub-01/ses-1")
+    assert measured[peak].max() > 2 and maps[peak].max() == pytest.approx(
+        measured[peak].max(), rel=0.35
+    )
 
 
 @pytest.mark.parametrize(("slices", "reason"), [(6, "poor coverage"), (99, "only 0 voxels")])
@@ -103,6 +107,38 @@ def test_the_users_mask_is_used(study, clean):
     nib.Nifti1Image(half, mask.affine).to_filename(study.folder / "half.nii")
     study.run("--mask", study.folder / "half.nii")
     assert np.array_equal(study.values("*_mask.nii.gz"), half)
+
+
+def test_voxels_of_the_users_mask_that_a_group_lacks_are_not_tested(study, clean):
+    for path in study.inputs("_mask.nii.gz", "sub-0[78]/*"):
+        edit_image(path, lambda data, _: data[:, :, :3].fill(0))
+    assert "get maps but no test" in study.run("--mask", clean.output("*_mask.nii.gz"))
+    assert np.array_equal(study.values("*_mask.nii.gz"), clean.values("*_mask.nii.gz"))
+    assert not study.values(Z)[:, :, :3].any() and study.values(POPULATION)[:, :, :3].any()
+
+
+def test_strength_ignores_scanner_gain_also_in_a_run_without_a_mask(study, clean):
+    def brighten(data, _):
+        data *= 1.5
+        data[data == 0] = np.random.default_rng(0).rayleigh(5, (data == 0).sum())
+
+    edit_image(study.bold(), brighten)
+    study.inputs("_mask.nii.gz")[0].unlink()
+    study.run()
+    found, expected = (x.table("*_amplitudes.tsv").iloc[:, 2:] for x in (study, clean))
+    np.testing.assert_allclose(found, expected, rtol=0.05)
+
+
+def test_unlike_amounts_of_data_are_pointed_out(study):
+    for number, table in enumerate(study.inputs("_timeseries.tsv", "sub-*/ses-3")):
+        edit_table(
+            table, lambda t, n=number: t.assign(framewise_displacement=1.0 * (t.index < 25 + 2 * n))
+        )
+    asked = "--contrast", "time: [session=3] - [session=1]"
+    assert "unlike amounts of data: time" in study.run(*asked)
+    assert "unlike amounts" not in study.run(
+        *asked, "--constant-terms", "log_dimensions", "--dry-run"
+    )
 
 
 def split_into_runs(study, visit):

@@ -215,6 +215,12 @@ def test_load_results_answers_as_the_command_does(study, clean):
         load_results(clean.out, "other")
 
 
+def test_with_design_reads_a_column_as_its_own_formula_says(study):
+    edit_table(study.data / "participants.tsv", lambda table: table.assign(dose=[0, 5] * 4))
+    study.run("--formula", "C(dose)")
+    assert "doseAt1" in load_results(study.out).with_design("dose").test_standard()
+
+
 def test_a_cluster_row_describes_its_peak(clean):
     result = load_results(clean.out).test("[session=3] - [session=1]", cluster_threshold=2)
     for row in result.clusters.head(3).itertuples():

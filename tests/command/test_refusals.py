@@ -38,6 +38,10 @@ from tests.command.studies import edit_json, edit_table
             ["--upper-bpf", "0.1", "-n", "12", "--nuisance-regressors", "36P"],
             ["too few dimensions", "24P would leave", "--upper-bpf 0 would leave"],
         ),
+        (
+            ["--participant-label", "01", "--formula", "", "--method", "exact-em"],
+            ["cannot estimate variances"],
+        ),
         (["--no-such-flag"], ["--no-such-flag"]),
     ],
 )

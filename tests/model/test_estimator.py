@@ -1,6 +1,7 @@
 """LongitudinalICA against planted truth."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -95,6 +96,18 @@ def test_every_method_recovers_the_papers_study(method, n_states):
     is_published = method in ("exact-em", "subspace-em")
     assert any("p-values run too small" in str(w.message) for w in caught) == is_published
     assert len(model.log_likelihood_) == (model.n_iter_ + 1) * is_published
+
+
+@pytest.mark.parametrize("q", [4, 6])
+def test_strong_artefacts_do_not_displace_a_network(study, arrays, q):
+    rng, series = np.random.default_rng(0), []
+    for scan in arrays.series:
+        spots = rng.laplace(size=(3, scan.shape[1])) ** 3
+        series.append(
+            scan + rng.laplace(size=(len(scan), 3)) @ (spots / spots.std()) * 2 * scan.std()
+        )
+    found = replace(arrays, series=series).fit(q, max_iter=200).components_
+    assert match(study.population_maps, found)[2].min() > 0.9
 
 
 def test_running_out_of_iterations_warns_with_a_number(arrays):

@@ -146,6 +146,14 @@ def test_a_design_that_cannot_be_estimated_is_refused(formula, options, message)
         design_of(table, formula, **options)
 
 
+def test_no_model_depends_on_the_reference_level():
+    first, second = (
+        design_of(TABLE, f"C(group, ref={level}) * age", constant_terms=["age"]).matrix
+        for level in ("AD", "CN")
+    )
+    assert np.linalg.matrix_rank(np.hstack([first, second])) == first.shape[1]
+
+
 def test_too_few_people_are_refused():
     with pytest.raises(InputError, match=r"4 people are too few .* group \+ age \+ sex"):
         design_of(cohort((2, 2)), "group + age + sex")

@@ -108,6 +108,18 @@ def test_effects_variances_and_p_values_equal_the_dense_ones():
                 assert_allclose(found.variance[component, 0], variance[0, 0], rtol=1e-4)
 
 
+def test_a_skewed_covariate_keeps_its_level_and_its_far_tail():
+    table = cohort((12, 12), dropout=0)
+    table["volume"] = np.repeat(np.geomspace(0.2, 8, 24) * ([1] * 23 + [4]), 3)
+    design = design_of(table, "volume")
+    model = LinearModel(noise(design, 50_000), design, Variances(np.ones(2), np.ones(2)))
+    p = 2 * stats.norm.sf(
+        np.abs(model.estimate(make_contrast(design, "c", "[volume=1] - [volume=0]")).z)
+    )
+    assert (p < 0.05).mean() == pytest.approx(0.04, abs=0.003)
+    assert (p < 0.001).mean() <= 0.001
+
+
 def test_the_models_variance_is_equation_9():
     design = design_of(cohort(), "group + age")
     maps, contrast = noise(design), make_contrast(design, "c", "[group=AD] - [group=CN]")
@@ -159,6 +171,20 @@ def test_family_wise_error_finds_a_blob_and_is_seeded(method):
     assert found.p_fwe[1, blob.ravel()].max() <= 0.05 and found.p_fwe.min() == np.float32(0.01)
     assert found.p_fwe[0].min() > 0.05
     assert (found.p[~region] == 1).all() and (found.p_fwe[~region] == 1).all()
+
+
+def test_a_region_may_leave_whole_blocks_of_voxels_untested():
+    design = design_of(cohort(), "group")
+    region = np.zeros((2, 60_000), bool)
+    region[1, :5] = True
+    maps, contrast = noise(design, 60_000), make_contrast(design, "c", DECLINE)
+    found, expected = (
+        LinearModel(maps[..., :n], design, VARIANCES).test(
+            contrast, Options(n_permutations=30), region[:, :n]
+        )
+        for n in (60_000, 5)
+    )
+    assert np.array_equal(found.p_fwe[:, :5], expected.p_fwe)
 
 
 def test_tables_hold_their_family_wise_level():

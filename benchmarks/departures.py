@@ -1,0 +1,82 @@
+"""What each departure from the paper's fit is worth.
+
+python -m benchmarks.departures
+"""
+
+import warnings
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import studies
+from benchmarks.studies import match, mean_correlation, show
+from lica_nipype import LicaWarning
+from lica_nipype.model.ppca import minka_order, spectrum
+from lica_nipype.model.whitening import WhitenedScans
+from lica_nipype.simulate import simulate
+
+
+def with_q_dimensions(arrays):
+    build = WhitenedScans.from_scans
+
+    def truncated(load, shape, allocate):
+        return build(load, (shape[0], 8, shape[2]), allocate)
+
+    with mock.patch.object(WhitenedScans, "from_scans", truncated):
+        return arrays.fit(8, formula="group")
+
+
+def one_study(seed):
+    study = simulate(seed=seed)
+    arrays = studies.denoised(study)
+    models = {
+        "blind-em": arrays.fit(8, formula="group"),
+        "blind-em on q dimensions": with_q_dimensions(arrays),
+        "blind-em after 36P": studies.denoised(study, studies.ALL_36P).fit(8, formula="group"),
+        "dual-regression": arrays.fit(8, formula="group", method="dual-regression"),
+        "exact-em": arrays.fit(8, formula="group", method="exact-em", max_iter=100),
+    }
+    orders = [minka_order(spectrum(scan)[0], scan.shape[1]) for scan in arrays.series[:10]]
+    for name, model in models.items():
+        order, signs, r = match(study.population_maps, model.components_)
+        visits = mean_correlation(arrays.maps, model.visit_maps_[:, order] * signs[:, None])
+        yield {
+            "fit": name,
+            "population r": r.mean(),
+            "visit r": visits,
+            "Minka's order": np.median(orders),
+        }
+
+
+def variances():
+    """REML and the paper's maximum likelihood, on the paper's own model with ten people."""
+    arrays = studies.denoised(simulate("study1", n_subjects=10, tau2=4))
+    for method in ("blind-em", "exact-em"):
+        model = arrays.fit(3, formula="group", method=method, n_states=2)
+        design = model._analysis.design
+        unmixed = model._analysis.fit.unmixed.reshape(len(design.matrix), -1)
+        # Differences within people have variance w, and least squares estimates it without bias.
+        fixed = np.hstack([design.matrix, np.eye(len(design.subjects))[design.subjects.of_scan]])
+        left = unmixed - fixed @ np.linalg.lstsq(fixed, unmixed)[0]
+        unbiased = np.square(left).sum(axis=0).mean() / (len(fixed) - np.linalg.matrix_rank(fixed))
+        print(f"{method}: w is {model.scan_variance_[0] / unbiased:.2f} of the unbiased estimate")
+
+
+def drift():
+    arrays = studies.ds000220()
+    smith = studies.smith_networks(arrays.mask, arrays.affine)
+    for max_iter in (1, 500):
+        maps = arrays.fit(14, method="exact-em", max_iter=max_iter).components_
+        print(
+            f"ds000220, exact-em after {max_iter} iterations: Smith r = "
+            f"{match(smith, maps)[2].mean():.3f}"
+        )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", LicaWarning)
+    rows = [row for seed in range(3) for row in one_study(seed)]
+    show("Three realistic simulations", pd.DataFrame(rows).groupby("fit").mean())
+    variances()
+    drift()

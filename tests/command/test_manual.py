@@ -1,0 +1,9 @@
+from pathlib import Path
+
+from lica_nipype.cli.manual import options_page
+from lica_nipype.cli.parser import DEFAULTS, OPTIONS
+
+
+def test_the_page_of_options_is_current_and_whole():
+    assert (Path(__file__).parents[2] / "docs/options.md").read_text() == options_page()
+    assert DEFAULTS.keys() <= OPTIONS.keys()
