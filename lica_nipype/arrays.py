@@ -55,6 +55,11 @@ def blocks(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
+def cross(left: FloatArray, right: FloatArray) -> FloatArray:
+    """left @ right.T. The operator keeps other threads waiting when its result is small."""
+    return np.dot(left, right.T)
+
+
 @contextmanager
 def threads(count: int) -> Iterator[None]:
     """Let `parallel_map` use `count` threads, each with a serial BLAS.

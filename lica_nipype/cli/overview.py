@@ -10,9 +10,10 @@ from lica_nipype.stats.factors import Categorical
 
 def brief(plan: Plan) -> Iterator[str]:
     records = [visit.record for visit in plan.visits]
-    entities = records[0].entities
+    entities, n_people = records[0].entities, len({record.visit[0] for record in records})
+    people = "1 person" if n_people == 1 else f"{n_people} people"
     yield (
-        f"Found {len({r.visit[0] for r in records})} people, {len(records)} visits and "
+        f"Found {people}, {len(records)} visits and "
         f"{sum(len(r.runs) for r in records)} runs of task-{entities['task']} in "
         f"space-{entities['space']}; {sum(bool(v.stored) for v in plan.visits)} visits are already "
         "reduced"

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray, Stack, blocks, parallel_map
+from lica_nipype.arrays import FloatArray, Stack, blocks, cross, parallel_map
 from lica_nipype.model.iteration import (
     Checkpoints,
     Convergence,
@@ -21,9 +21,10 @@ from lica_nipype.model.iteration import (
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.progress import Ticker
 
-TOLERANCE = 5e-4
+TOLERANCE = 1e-3
 _SMALLEST_VARIANCE = 1e-6
 _OVER_RELAXATION = 1.5
+_VOXELS_IN_CACHE = 4096
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Aligner:
         products = np.zeros((len(own), len(own), size, size))
         for j in range(len(own)):
             for k in range(j):
-                products[j, k] = scans[j] @ scans[k].T / n_voxels
+                products[j, k] = cross(scans[j], scans[k]) / n_voxels
                 products[k, j] = products[j, k].T
         return products, _unmixed_sum(self.mixing[own] / len(own), scans)
 
@@ -90,7 +91,9 @@ class Aligner:
         scans = [self.data[index] for index in own]
         old, old_weight, n_visits = self.mixing[own], self.weights[subject], len(own)
         others_weight = self.weights.sum() - old_weight
-        with_total = np.array([scan @ self.total.T for scan in scans], float) / self.data.shape[2]
+        with_total = (
+            np.array([cross(self.total, scan) for scan in scans], float).mT / self.data.shape[2]
+        )
         with_own = old + (products @ old).sum(axis=1)
         with_others = (with_total - old_weight / n_visits * with_own) / others_weight
         # How far the person's other visits move the prediction from the population's.
@@ -127,9 +130,12 @@ class Aligner:
 
 def _unmixed_sum(mixing: FloatArray, scans: list[FloatArray]) -> FloatArray:
     unmixing = mixing.transpose(0, 2, 1).astype(np.float32)
-    total = unmixing[0] @ scans[0]
-    for matrix, scan in zip(unmixing[1:], scans[1:], strict=True):
-        total += matrix @ scan
+    total = np.empty((unmixing.shape[1], scans[0].shape[1]), np.float32)
+    for block in blocks(total.shape[1], _VOXELS_IN_CACHE):
+        part = unmixing[0] @ scans[0][:, block]
+        for matrix, scan in zip(unmixing[1:], scans[1:], strict=True):
+            part += matrix @ scan[:, block]
+        total[:, block] = part
     return total
 
 

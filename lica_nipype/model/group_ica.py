@@ -1,10 +1,12 @@
 """Temporal-concatenation group ICA: the start of every method."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray, Stack, blocks, parallel_map
+from lica_nipype.arrays import FloatArray, Stack, blocks, cross, parallel_map
 from lica_nipype.errors import InputError
 from lica_nipype.model.iteration import nearest_orthonormal
 from lica_nipype.model.ppca import spectrum
@@ -15,7 +17,7 @@ _POWER_PASSES = 4
 _CLEAR_DROP = 1.25
 _MOST_ICA_STEPS = 200
 _ICA_TOLERANCE = 1e-5
-_VOXELS_IN_A_RESTART = 20_000
+_VOXELS_IN_A_SAMPLE = 20_000
 _GAUSSIAN_LOG_COSH = 0.374567207491438
 
 
@@ -32,30 +34,33 @@ def concatenated_pca(
 ) -> tuple[FloatArray, FloatArray]:
     """Leading eigenvalues and unit-variance maps of all scans' rows, weighted (scans, r).
 
-    Subspace iteration, which reads one scan at a time.
+    Subspace iteration, which reads one scan at a time. It runs on a sample of the voxels, and only
+    its last product is formed on all of them.
     """
     n_scans, n_rows, n_voxels = data.shape
-    width = min(size + max(10, size // 2), n_scans * n_rows, n_voxels)
+    step = -(-n_voxels // _VOXELS_IN_A_SAMPLE)
+    width = min(size + max(10, size // 2), n_scans * n_rows, -(-n_voxels // step))
     loadings = rng.standard_normal((n_scans, n_rows, width), np.float32)
     squared = (weights**2).astype(np.float32)[:, :, None]
     basis: FloatArray | None = None
 
-    def multiply(scans: slice) -> FloatArray:
-        total = np.zeros((width, n_voxels), np.float32)
+    def multiply(scans: slice, is_last: bool) -> FloatArray:
+        total: Any = 0
         for index in range(scans.start, scans.stop):
             scan = data[index]
+            sample = np.ascontiguousarray(scan[:, ::step])
             if basis is not None:
-                loadings[index] = scan @ basis.T / n_voxels
-            total += (squared[index] * loadings[index]).T @ scan
+                loadings[index] = cross(sample, basis) / sample.shape[1]
+            total += (squared[index] * loadings[index]).T @ (scan if is_last else sample)
         return total
 
-    for _ in track(range(_POWER_PASSES + 1), _POWER_PASSES + 1, "Group PCA, passes"):
-        product = np.zeros((width, n_voxels))
-        for part in parallel_map(multiply, blocks(n_scans, 6)):
+    for left in track(range(_POWER_PASSES, -1, -1), _POWER_PASSES + 1, "Group PCA, passes"):
+        product: Any = np.float64(0)
+        for part in parallel_map(partial(multiply, is_last=not left), blocks(n_scans, 6)):
             product += part
-        values, vectors = np.linalg.eigh(product @ product.T / n_voxels)
+        values, vectors = np.linalg.eigh(product @ product.T / product.shape[1])
         real = np.flatnonzero(values > 1e-11 * values[-1])[::-1]
-        basis = np.zeros((width, n_voxels), np.float32)
+        basis = np.zeros(product.shape, np.float32)
         basis[: len(real)] = (vectors[:, real] / np.sqrt(values[real])).T @ product
     assert basis is not None
     maps = basis[: min(size, len(real))]
@@ -77,7 +82,7 @@ def fast_ica(white: FloatArray, start: FloatArray) -> FloatArray:
         curvature = white.shape[1] - np.vecdot(slopes, slopes)
         previous, unmixing = (
             unmixing,
-            nearest_orthonormal(slopes @ white.T - curvature[:, None] * unmixing),
+            nearest_orthonormal(cross(slopes, white) - curvature[:, None] * unmixing),
         )
         if np.abs(np.vecdot(previous, unmixing)).min() > 1 - _ICA_TOLERANCE:
             break
@@ -126,7 +131,7 @@ def group_ica(
             f"The scans span only {len(white)} dimensions inside the analysis mask, too few for "
             f"{n_components} components. Ask for fewer, or use a larger mask."
         )
-    sample = white[:, :: -(-white.shape[1] // _VOXELS_IN_A_RESTART)]
+    sample = white[:, :: -(-white.shape[1] // _VOXELS_IN_A_SAMPLE)]
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(sample, bias=True)))
     sample = ((vectors / np.sqrt(values)) @ vectors.T).astype(np.float32) @ sample
     starts = rng.standard_normal((n_restarts, n_components, n_components), np.float32)
@@ -142,5 +147,5 @@ def group_ica(
 
 def loadings_on(scans: WhitenedScans, maps: FloatArray) -> FloatArray:
     """Y pinv(G) for every scan, (scans, r, q), for uncorrelated maps G of unit variance."""
-    products = parallel_map(lambda index: scans.data[index] @ maps.T, range(len(scans)))
+    products = parallel_map(lambda index: cross(scans.data[index], maps), range(len(scans)))
     return np.array(list(products), float) / maps.shape[1]

@@ -9,7 +9,7 @@ import numpy as np
 
 from lica_nipype.arrays import FloatArray, IntArray
 
-_N_BINS = 512
+_N_BINS = 256
 _MAD_TO_SD = 1.4826
 _TINY = 1e-12
 

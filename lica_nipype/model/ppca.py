@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray, blocks
+from lica_nipype.arrays import FloatArray, blocks, cross
 
 # In float32, an eigenvalue this far below the largest is rounding error.
 _RANK_TOLERANCE = 1e-6
@@ -29,7 +29,7 @@ def spectrum(data: FloatArray) -> tuple[FloatArray, FloatArray]:
     covariance = np.zeros((len(data), len(data)))
     for block in blocks(data.shape[1], 4096):
         centred = data[:, block] - mean
-        covariance += centred @ centred.T
+        covariance += cross(centred, centred)
     values, vectors = np.linalg.eigh(covariance / data.shape[1])
     real = np.flatnonzero(values > _RANK_TOLERANCE * max(values[-1], 0))[::-1]
     values, vectors = values[real], vectors[:, real]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray, Stack, parallel_map
+from lica_nipype.arrays import FloatArray, Stack, cross, parallel_map
 from lica_nipype.model.iteration import (
     Checkpoints,
     Convergence,
@@ -128,7 +128,7 @@ class Iteration:
         return {
             "mixing": (data @ unmixed.mT).astype(float),
             "squares": squares,
-            "steps": (step @ step.T).astype(float),
+            "steps": cross(step, step).astype(float),
             "deviations": np.vecdot(deviation, deviation).astype(float),
             "shrinkage": np.square(estimates - source_mean).sum(axis=1),
             "source_variance": second.sum(axis=1) - np.vecdot(source_mean, source_mean),

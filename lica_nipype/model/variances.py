@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray, Stack, blocks, parallel_map
+from lica_nipype.arrays import FloatArray, Stack, blocks, cross, parallel_map
 from lica_nipype.model.subjects import Subjects
 
 _VALUES_IN_A_BLOCK = 2**20
@@ -63,8 +63,8 @@ class _Strata:
         means = self.subjects.mean(values)
         squares = (self.subjects.n_visits * np.vecdot(means, means)) @ self.people
         values -= means[self.subjects.of_scan]
-        squares[0] = np.vecdot(values, values).sum(dtype=float)
-        return (scores @ scores.T).astype(float), squares
+        squares[0] = np.einsum("nv,nv->n", values, values).sum(dtype=float)
+        return cross(scores, scores).astype(float), squares
 
 
 def fit_variances(maps: Stack, design: FloatArray, subjects: Subjects, pooled: bool) -> Variances:

@@ -72,7 +72,9 @@ class WhitenedScans:
         self.axes[index, : len(axes), : len(variances)] = axes
         whitener = np.zeros((self.data.shape[1], len(components)), np.float32)
         whitener[: len(variances)] = (axes / np.sqrt(variances)).T
-        self.data[index] = whitener @ (components - components.mean(axis=1, keepdims=True))
+        white = whitener @ components
+        white -= white.mean(axis=1, keepdims=True)
+        self.data[index] = white
 
     def colouring(self, index: int) -> FloatArray:
         """(r, r): the stored components, centred, are this times Y."""
