@@ -1,9 +1,9 @@
 """Maps, power and `-n auto` beside nilearn's CanICA plus dual regression, on the same data.
 
-python -m benchmarks.accuracy [--seeds 20]
+python -m benchmarks.accuracy [realistic] [ceiling] [artefacts] [networks] [real]
 """
 
-import argparse
+import sys
 
 import numpy as np
 import pandas as pd
@@ -39,8 +39,8 @@ def score(study, arrays, population, visits, p_values):
     }
 
 
-def one_study(seed):
-    study = simulate(seed=seed)
+def one_study(seed, **options):
+    study = simulate(seed=seed, **options)
     arrays = studies.denoised(study)
     model = arrays.fit("auto", formula="group")
     chosen = model.n_components_
@@ -57,7 +57,7 @@ def one_study(seed):
     )
 
 
-def networks(seed):
+def planted_changes(seed):
     """Whether a planted change in strength, and one in connectivity, are found."""
     study = simulate(seed=seed, effect=0, strength_effect=0.3, connectivity_effect=0.4)
     model = studies.denoised(study).fit(8, formula="group")
@@ -88,18 +88,42 @@ def real_study(n_seeds):
     print("ds000220, -n auto:", arrays.fit("auto", max_iter=100).n_components_)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
-    seeds = range(parser.parse_args().seeds)
-    table = pd.DataFrame([row for seed in seeds for row in one_study(seed)])
-    show("Realistic simulations", table.drop(columns="auto").groupby("method").mean())
+def compare(title, n_seeds, **options):
+    table = pd.DataFrame([row for seed in range(n_seeds) for row in one_study(seed, **options)])
+    show(f"{title}, {n_seeds} seeds", table.drop(columns="auto").groupby("method").mean())
     print("-n auto, for 8 networks:", np.array(table.query("method == 'blind-em'").auto, int))
-    found = pd.DataFrame([row for seed in seeds[:10] for row in networks(seed)])
+
+
+def realistic():
+    compare("Realistic simulations", 20)
+
+
+def artefacts():
+    compare("Strong artefacts and less noise", 10, artefact_strength=3, noise=0.55)
+
+
+def ceiling():
+    """Regression on the true time courses, which no method knows, with the peer's test."""
+    rows = []
+    for seed in range(20):
+        study = simulate(seed=seed)
+        arrays = studies.denoised(study)
+        pairs = zip(arrays.time_courses, arrays.series, strict=True)
+        maps = np.array([np.linalg.pinv(courses) @ series for courses, series in pairs])
+        rows.append(score(study, arrays, maps.mean(axis=0), maps, welch(maps, arrays.table)))
+    show("Given the true time courses", pd.DataFrame(rows).mean())
+
+
+def networks():
+    found = pd.DataFrame([row for seed in range(10) for row in planted_changes(seed)])
     show("Planted changes in strength and connectivity", found.groupby("measure").mean())
-    if studies.REAL_DATA.is_dir():
-        show("ds000220, mean r with Smith's networks", pd.DataFrame(real_study(3)))
+
+
+def real():
+    show("ds000220, mean r with Smith's networks", pd.DataFrame(real_study(3)))
 
 
 if __name__ == "__main__":
-    main()
+    parts = {part.__name__: part for part in (realistic, ceiling, artefacts, networks, real)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -56,16 +56,16 @@ def denoised(study, columns=MOTION_24P):
     series, maps, time_courses = [], [], []
     for index in range(len(study)):
         scan = study.scan(index)
-        bold = scan.bold.astype(np.float32)
+        bold, courses = scan.bold.astype(np.float32), scan.time_courses.astype(np.float32)
         if scan.confounds is not None:
             confounds = scan.confounds.fillna(0)
             kept = kept_frames(len(bold), 0, confounds.framewise_displacement.to_numpy(), 0.5)
             regressors = confounds.filter(regex=columns).to_numpy()
             operator = temporal_operator(kept, regressors, study.repetition_time, (0.01, 0))
-            bold = operator.expand(operator.project(bold)[0])[kept]
+            bold, courses = (operator.expand(operator.project(x)[0])[kept] for x in (bold, courses))
         series.append(bold)
         maps.append(scan.maps)
-        time_courses.append(scan.time_courses)
+        time_courses.append(courses)
     return Arrays(series, study.table, study.mask, study.affine, np.array(maps), time_courses)
 
 

@@ -54,6 +54,7 @@ class RealisticOptions(Options):
     irregular_months: bool = _switch("hold follow-up visits up to four months early or late")
     noise: float = _option(0.9, 0.0, 20.0, "SD of the noise, in percent of the baseline")
     n_artefacts: int = _option(5, 0, 50, "average number of artefacts in a run")
+    artefact_strength: float = _option(1.0, 0.0, 20.0, "scale of the artefacts")
     motion: float = _option(1.0, 0.0, 10.0, "scale of head motion; 0 for none")
     dummy_scans: int = _option(0, 0, 10, "bright volumes at the start of a run")
 

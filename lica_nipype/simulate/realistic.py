@@ -171,7 +171,7 @@ class _Scanner:
         noise *= options.noise * PERCENT
         series, maps = nuisance.artefacts(rng, anatomy, options.n_volumes, options.n_artefacts)
         sources = [(self._baseline_course(rng), anatomy.baseline[None])]
-        sources.append((series * ARTEFACT_SIGNAL, maps))
+        sources.append((series * ARTEFACT_SIGNAL * options.artefact_strength, maps))
         motion, jerks = nuisance.head_motion(rng, options.n_volumes, restlessness)
         sources.append((motion * UNCORRECTED_MOTION, anatomy.motion_patterns))
         # Each jerk dims its volume in a pattern of its own, which no regressor can remove.
