@@ -45,7 +45,7 @@ def fits(study, variants):
     arrays, q = studies.denoised(study), len(study.population_maps)
     reduced = estimator._reduce(arrays.series, Fitting(q))
     for name, options in variants.items():
-        with mock.patch.object(estimator, "_reduce", return_value=reduced):
+        with mock.patch.object(estimator, "_reduce", lambda *_: reduced):
             start = time.process_time()
             model = arrays.fit(q, formula="group", n_states=2, **options)
         yield name, arrays, model, time.process_time() - start

@@ -19,8 +19,9 @@ from lica_nipype.settings import Fitting
 
 ERROR_RATE_WARNING = (
     "{method} lets covariates and visits shape the mixing matrices, as the paper does, and its "
-    "p-values run too small on real data: under random group labels, 12% to 20% of voxels had "
-    "p < 0.05. Use it to replicate published work, and blind-em to test."
+    "p-values run too small on real data: under random group labels, exact-em gave p < 0.05 in 11% "
+    "of voxels after 100 iterations and 39% after 500. Use it to replicate published work, and "
+    "blind-em to test."
 )
 _VALUES_IN_A_BLOCK = 2**19
 # A dimension that barely clears the noise would otherwise be scaled without bound.
