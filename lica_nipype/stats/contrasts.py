@@ -14,6 +14,7 @@ from lica_nipype.stats.expressions import (
     parse_expression,
     split_name,
 )
+from lica_nipype.stats.factors import Numeric
 from lica_nipype.stats.sandwich import Sandwich
 
 
@@ -24,6 +25,8 @@ class Contrast:
     weights: FloatArray
     """(k, p) over the coefficients of `Design.matrix`; k is 1 unless the test is an omnibus."""
     omnibus: bool = False
+    is_slope: bool = False
+    """Whether it compares values of a numeric covariate, other than time."""
 
 
 def combined_row(design: Design, brackets: WeightedBrackets) -> FloatArray:
@@ -49,14 +52,24 @@ def checked_weights(design: Design, rows: FloatArray) -> FloatArray:
     return weights
 
 
+def single_contrast(
+    design: Design, name: str, expression: str, brackets: WeightedBrackets
+) -> Contrast:
+    weights = checked_weights(design, combined_row(design, brackets)[None])
+    patterns = [{design.variable(column): value for column, value in b} for _, b in brackets]
+    numeric = (
+        f for f in design.factors.values() if isinstance(f, Numeric) and f is not design.occasion
+    )
+    is_slope = any(len({pattern.get(f.name) for pattern in patterns}) > 1 for f in numeric)
+    return Contrast(name, expression, weights, is_slope=is_slope)
+
+
 def make_contrast(
     design: Design, name: str, expression: str, option: str = "--contrast"
 ) -> Contrast:
     brackets = parse_expression(expression, option)
     try:
-        return Contrast(
-            name, expression, checked_weights(design, combined_row(design, brackets)[None])
-        )
+        return single_contrast(design, name, expression, brackets)
     except InputError as error:
         raise InputError(f"{option} {name}: {error}. Change its brackets, or the model.") from None
 

@@ -139,13 +139,13 @@ class Design:
         """Eq. 7 for a covariate pattern, over the columns before any are dropped."""
         given: dict[str, str] = {}
         for written, value in bracket:
-            name = self._variable(written)
+            name = self.variable(written)
             if name in given:
                 raise InputError(f"a bracket sets {name} twice")
             given[name] = value
         return self._assemble(lambda f, reduced: f.at(given.get(f.name), reduced))[0]
 
-    def _variable(self, written: str) -> str:
+    def variable(self, written: str) -> str:
         wanted = SESSION if written in ("ses", "session_id") else written
         close = [name for name in self.factors if name.casefold() == wanted.casefold()]
         if wanted not in self.factors and len(close) != 1:

@@ -50,7 +50,13 @@ class LinearModel:
     def _sandwiches(self, contrast: Contrast) -> list[Sandwich]:
         design = self.design
         return [
-            Sandwich(design.matrix, design.subjects, self.variances.of(each), contrast.weights)
+            Sandwich(
+                design.matrix,
+                design.subjects,
+                self.variances.of(each),
+                contrast.weights,
+                contrast.is_slope,
+            )
             for each in range(self.maps.shape[1])
         ]
 

@@ -30,6 +30,7 @@ class Sandwich:
         subjects: Subjects,
         variances: tuple[float, float],
         contrast: FloatArray,
+        is_slope: bool = False,
     ) -> None:
         self.subjects, self.variances = subjects, variances
         self.basis, triangle = np.linalg.qr(subjects.whiten(design, *variances))
@@ -53,7 +54,7 @@ class Sandwich:
         self.leverage = subjects.sum(self.adjusted[:, :, None] * self.basis[:, None])
         """(subjects, k, p): how the fitted coefficients enter each person's score."""
         self.n_rows = len(contrast)
-        self.freedom = 0.0 if self.rests_on_one_person else self._freedom()
+        self.freedom = 0.0 if self.rests_on_one_person else self._freedom(is_slope)
         """Of the denominator."""
 
     @cached_property
@@ -71,7 +72,7 @@ class Sandwich:
         dense = np.vstack([effects, fitting]).astype(np.float32)
         return dense, scoring.astype(np.float32), fitted.astype(np.float32)
 
-    def _freedom(self) -> float:
+    def _freedom(self, is_slope: bool) -> float:
         """Match the variance estimate's own variance to a Wishart's, without N x N matrices."""
         k, leverage = self.n_rows, self.leverage
         own = self.subjects.sum(self.adjusted[:, :, None] * self.adjusted[:, None])
@@ -83,7 +84,8 @@ class Sandwich:
 
         pairs = np.vdot(cross, cross.transpose(1, 0, 2, 3)) + np.vdot(cross, cross)
         freedom = k * (k + 1) / (pairs + squares(own - shared) - squares(shared)) - k + 1
-        if k > 1 or freedom > _ENOUGH_FREEDOM:
+        # A small group keeps its few degrees of freedom: it may also be the more variable one.
+        if k > 1 or not is_slope or freedom > _ENOUGH_FREEDOM:
             return freedom
         if len(own) > _EIGENVALUES_UP_TO:
             return calibrated_freedom(freedom, (own - shared).ravel())

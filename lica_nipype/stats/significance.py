@@ -6,8 +6,8 @@ from scipy import special
 from lica_nipype.arrays import FloatArray
 
 SMALLEST_P = float(np.finfo(np.float32).tiny)
-# Not 5%: some room is left for a small group that varies more than the working model says.
-_LEAST_SIZE = 0.035
+# Not 5%: some room is left for outlying people who vary more than the working model says.
+_LEAST_SIZE = 0.04
 _N_ANGLES = 64
 _STEP = 0.004
 _KNOTS = np.sinh(np.arange(0, 12, _STEP))
@@ -41,7 +41,7 @@ def critical_value(freedom: FloatArray) -> FloatArray:
 
 
 def calibrated_freedom(freedom: float, eigenvalues: FloatArray) -> float:
-    """Raise the degrees of freedom if a 5% test rejects under 3.5% under the working model.
+    """Raise the degrees of freedom if a 5% test rejects under 4% under the working model.
 
     The variance estimate is a sum of chi-squares weighted by `eigenvalues`. When a few people
     dominate it, as with a skewed covariate, one scaled chi-square gives far too heavy a tail. The

@@ -7,7 +7,13 @@ import numpy as np
 from lica_nipype.arrays import FloatArray
 from lica_nipype.errors import InputError, Problems, warn
 from lica_nipype.settings import Questions
-from lica_nipype.stats.contrasts import Contrast, checked_weights, combined_row, named_contrasts
+from lica_nipype.stats.contrasts import (
+    Contrast,
+    checked_weights,
+    combined_row,
+    named_contrasts,
+    single_contrast,
+)
 from lica_nipype.stats.design import SESSION, Design
 from lica_nipype.stats.expressions import WeightedBrackets, bracket_text, file_label
 from lica_nipype.stats.factors import Categorical
@@ -121,8 +127,7 @@ def standard_contrasts(design: Design) -> list[Contrast]:
     for name, parts in _Standard(design).contrasts():
         label = file_label(name, taken)
         try:
-            weights = checked_weights(design, combined_row(design, _brackets(parts))[None])
-            found.append(Contrast(label, _text(parts), weights))
+            found.append(single_contrast(design, label, _text(parts), _brackets(parts)))
         except InputError as error:
             warn(f"The standard contrast {label} is skipped: {error}.")
     return found

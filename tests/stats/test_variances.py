@@ -116,7 +116,7 @@ def test_a_skewed_covariate_keeps_its_level_and_its_far_tail():
     p = 2 * stats.norm.sf(
         np.abs(model.estimate(make_contrast(design, "c", "[volume=1] - [volume=0]")).z)
     )
-    assert (p < 0.05).mean() == pytest.approx(0.035, abs=0.003)
+    assert (p < 0.05).mean() == pytest.approx(0.04, abs=0.003)
     assert (p < 0.001).mean() <= 0.001
 
 
