@@ -10,6 +10,7 @@ from lica_nipype.errors import InputError, Problems
 
 AUTO: Literal["auto"] = "auto"
 MAX_COMPONENTS = 200
+PLUGINS = ("MultiProc", "Linear", "SLURM", "SLURMGraph")
 
 CHOICES: dict[str, tuple[Any, ...]] = {
     "file_format": ("nifti", "cifti"),
@@ -255,3 +256,10 @@ class Settings:
         """The inverse of `from_options`."""
         stages = (getattr(self, stage.name) for stage in fields(self))
         return {name: value for stage in stages for name, value in stage.options().items()}
+
+
+DEFAULTS = {
+    item.name: item.default
+    for stage in fields(Settings)
+    for item in fields(stage.default_factory)  # type: ignore[arg-type]
+}

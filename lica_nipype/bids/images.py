@@ -14,7 +14,7 @@ from isal import igzip, isal_zlib
 
 from lica_nipype.arrays import BoolArray, FloatArray, blocks
 from lica_nipype.bids.grid import Grid, Mask, SurfaceGrid, VolumeGrid, mask_on
-from lica_nipype.bids.metadata import content_absent
+from lica_nipype.bids.metadata import require_content
 from lica_nipype.bids.writing import atomic
 from lica_nipype.errors import InputError
 
@@ -64,11 +64,7 @@ class ImageFile:
 
     @classmethod
     def open(cls, path: Path) -> "ImageFile":
-        if content_absent(path):
-            raise InputError(
-                f"{path} is a link or pointer whose content is absent. Fetch it with `datalad get` "
-                "or `git lfs pull`."
-            )
+        require_content(path)
         if not path.is_file():
             raise InputError(f"{path} does not exist, or is not a file. Check the path.")
         with _reading(path), nib.imageglobals.LoggingOutputSuppressor():

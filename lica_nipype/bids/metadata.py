@@ -42,13 +42,17 @@ def content_absent(path: Path) -> bool:
         return False
 
 
-def read_bytes(path: Path, limit: int) -> bytes:
-    """A file's content, refused if it is absent, unreadable or over `limit` bytes."""
+def require_content(path: Path) -> None:
     if content_absent(path):
         raise InputError(
             f"{path} is a link or pointer whose content is absent. Fetch it with `datalad get` "
             "or `git lfs pull`."
         )
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """A file's content, refused if it is absent, unreadable or over `limit` bytes."""
+    require_content(path)
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):

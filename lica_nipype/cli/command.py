@@ -20,10 +20,10 @@ from lica_nipype.bids.writing import write_json
 from lica_nipype.cli import overview
 from lica_nipype.cli.config import read_config
 from lica_nipype.cli.logs import Messages
-from lica_nipype.cli.parser import DEFAULTS, OPTIONS
+from lica_nipype.cli.parser import OPTIONS
 from lica_nipype.errors import InputError, Problems, collect_warnings
 from lica_nipype.progress import log
-from lica_nipype.settings import Settings
+from lica_nipype.settings import DEFAULTS, Settings
 from lica_nipype.stages.planning import Plan, make_plan
 from lica_nipype.stages.reporting import write_report
 from lica_nipype.workflows.execution import (

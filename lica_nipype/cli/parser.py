@@ -1,20 +1,13 @@
 """The command line's arguments. It imports no numerical library, so that --help is quick."""
 
 import argparse
-from dataclasses import fields
 from typing import Any, NoReturn
 
 from lica_nipype import __version__
 from lica_nipype.errors import InputError
 from lica_nipype.option_help import HELP
-from lica_nipype.settings import AUTO, CHOICES, Settings, flag
+from lica_nipype.settings import AUTO, CHOICES, DEFAULTS, PLUGINS, flag
 
-PLUGINS = ("MultiProc", "Linear", "SLURM", "SLURMGraph")
-DEFAULTS = {
-    item.name: item.default
-    for stage in fields(Settings)
-    for item in fields(stage.default_factory)  # type: ignore[arg-type]
-}
 _GROUPS = {
     "Selecting runs": "derivatives participant_label session_label task_id space bids_filter_file "
     "file_format mask max_excluded",

@@ -1,7 +1,7 @@
 """What the interfaces share: inputs that mirror the settings, and thread limits."""
 
 import errno
-from dataclasses import fields
+from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
@@ -20,19 +20,14 @@ from lica_nipype.arrays import threads
 from lica_nipype.bids.study_design import Tables
 from lica_nipype.errors import InputError, collect_warnings
 from lica_nipype.option_help import HELP
-from lica_nipype.settings import AUTO, CHOICES, Settings
+from lica_nipype.settings import AUTO, CHOICES, DEFAULTS, Settings
 
-_DEFAULTS = {
-    item.name: item.default
-    for stage in fields(Settings)
-    for item in fields(stage.default_factory)  # type: ignore[arg-type]
-}
 _FILES = ("covariates", "mask", "reference_maps")
 
 
 def option(name: str) -> Any:
     """The trait of a setting, with the command line's type, default and help."""
-    default, desc = _DEFAULTS[name], HELP[name]
+    default, desc = DEFAULTS[name], HELP[name]
     if name in _FILES:
         return File(exists=True, desc=desc)
     if default is None:
@@ -83,7 +78,7 @@ class DesignInputs(StoringInputs):
     random_seed = option("random_seed")
 
 
-class Step(SimpleInterface):
+class Step(SimpleInterface, ABC):
     """Subclasses implement `_work`, which returns the outputs."""
 
     @property
@@ -97,7 +92,7 @@ class Step(SimpleInterface):
 
     def _settings(self, others: dict[str, Any] | None = None) -> Settings:
         names = self.inputs.copyable_trait_names()
-        own = {name: self._given(name) for name in _DEFAULTS if name in names}
+        own = {name: self._given(name) for name in DEFAULTS if name in names}
         return Settings.from_options((others or {}) | own)
 
     def _tables(self) -> Tables:
@@ -134,9 +129,9 @@ class Step(SimpleInterface):
         self._results.update({name: _as_text(value) for name, value in outputs.items()})
         return runtime
 
+    @abstractmethod
     def _work(self, root: Path, folder: Path) -> dict[str, Any]:
         """Outputs belong under `root`; `folder` is the node's own."""
-        raise NotImplementedError
 
 
 def _own_root(folder: Path) -> Path:

@@ -14,6 +14,7 @@ import yaml
 
 from lica_nipype.bids.metadata import MAX_JSON_BYTES, decode, read_bytes, read_json
 from lica_nipype.errors import InputError, Problems, warn
+from lica_nipype.settings import PLUGINS
 from lica_nipype.workflows.failures import Failure, RunFailed, as_error
 from lica_nipype.workflows.resources import allowed_cpus, allowed_memory_gb
 from lica_nipype.workflows.sbatch import Requests
@@ -31,8 +32,6 @@ __all__ = [
     "read_plugin_file",
     "run_workflow",
 ]
-
-PLUGINS = ("MultiProc", "Linear", "SLURM", "SLURMGraph")
 
 _ARGUMENTS = ("n_procs", "memory_gb", "keep_going")
 _SLURM_ARGUMENTS = ("sbatch_args", "template", "max_jobs", "job_finished_timeout")

@@ -1,7 +1,8 @@
 from pathlib import Path
 
 from lica_nipype.cli.manual import options_page
-from lica_nipype.cli.parser import DEFAULTS, OPTIONS
+from lica_nipype.cli.parser import OPTIONS
+from lica_nipype.settings import DEFAULTS
 
 
 def test_the_page_of_options_is_current_and_whole():
