@@ -16,6 +16,7 @@ from lica_nipype.arrays import BoolArray, FloatArray, blocks
 from lica_nipype.bids.grid import Grid, Mask, SurfaceGrid, VolumeGrid, mask_on
 from lica_nipype.bids.metadata import require_content
 from lica_nipype.bids.writing import atomic
+from lica_nipype.compression import write_gzip
 from lica_nipype.errors import InputError
 
 MAX_LOCATIONS = 2**25
@@ -184,8 +185,10 @@ def write_maps(
         ).header
         header.set_data_offset(352)
         header.set_slope_inter(1, 0)
-        with igzip.IGzipFile("", "wb", 1, file, mtime=0) as stream:
-            stream.write(header.binaryblock + bytes(4))
+
+        def volumes() -> Iterator[memoryview]:
             for row in np.atleast_2d(values):
                 volume[mask.inside] = row
-                stream.write(volume.data)
+                yield volume.data
+
+        write_gzip(file, header.binaryblock + bytes(4), volumes())

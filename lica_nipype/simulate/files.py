@@ -1,15 +1,16 @@
 """Images, tables and JSON, written so that the same content gives the same bytes."""
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from isal.igzip import IGzipFile
 from numpy.typing import NDArray
 
+from lica_nipype.compression import write_gzip
 from lica_nipype.simulate.study import Study
 
 
@@ -37,9 +38,13 @@ def write_image(path: Path, values: NDArray[Any], study: Study, time_step: float
     header["pixdim"][4] = time_step or 1
     inside = np.ravel_multi_index(np.nonzero(study.mask), study.mask.shape, order="F")
     volume = np.zeros(study.mask.size, values.dtype)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("wb") as raw, IGzipFile("", "wb", 1, raw, mtime=0) as packed:
-        header.write_to(packed)
+    header.set_data_offset(352)
+
+    def volumes() -> Iterator[memoryview]:
         for row in np.atleast_2d(values):
             volume[inside] = row
-            packed.write(volume.tobytes())
+            yield volume.data
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as file:
+        write_gzip(file, header.binaryblock + bytes(4), volumes())
