@@ -89,6 +89,13 @@ def header_key(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
+def warn_of_encoding(path: Path, example: str) -> None:
+    warn(
+        f"{path} is not Unicode and is read as Windows-1252, which gives {example!r}. If that is "
+        "wrong, save it as UTF-8."
+    )
+
+
 def read_table(path: Path, headers: Collection[str] = SUBJECT_HEADERS + SESSION_HEADERS) -> Table:
     """Read a table whose kind, encoding and separator are told from its content.
 
@@ -168,7 +175,9 @@ def _separator(lines: list[str], headers: Collection[str]) -> str:
             return separator
     if top and not any(s in top[0] for s in _SEPARATORS):
         words = top[0].split()
-        if len(words) > 1 and header_key(words[0]) in headers and header_key(top[0]) not in headers:
+        if header_key(top[0]) in headers:  # One column, so a comma below is part of a cell.
+            return "\t"
+        if len(words) > 1 and header_key(words[0]) in headers:
             return " "
     return max(_SEPARATORS, key=lambda separator: sum(separator in line for line in top))
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from lica_nipype.bids.entities import natural_key, some
 from lica_nipype.bids.records import Cell
-from lica_nipype.bids.tables import fold
+from lica_nipype.bids.tables import fold, warn_of_encoding
 from lica_nipype.errors import InputError, warn
 
 _GROUP_WORDS = frozenset(
@@ -153,10 +153,7 @@ def as_levels(name: str, cells: Sequence[Cell | None]) -> list[str | None]:
     for cell in () if coded else doubtful.values():
         warn(f"{cell.place}: {cell.text!r} is read as a level of {name}. For missing, write n/a.")
     if odd := next((c for c in written if c.table.encoding_assumed and not c.text.isascii()), None):
-        warn(
-            f"{odd.table.path} is not Unicode and is read as Windows-1252, which gives "
-            f"{odd.text!r}. If that is wrong, save it as UTF-8."
-        )
+        warn_of_encoding(odd.table.path, odd.text)
     levels = _spellings(name, rest if coded else written)
     return [levels.get(cell.text) if cell else None for cell in cells]
 

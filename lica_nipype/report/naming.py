@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
@@ -11,8 +10,7 @@ from scipy.spatial import KDTree
 from lica_nipype.arrays import FloatArray
 from lica_nipype.bids.grid import Mask, VolumeGrid
 from lica_nipype.bids.images import ImageFile
-from lica_nipype.bids.names import sidecar
-from lica_nipype.errors import InputError
+from lica_nipype.bids.reference_maps import map_names
 from lica_nipype.report.anatomy import Volume, is_adult_mni, nilearn_file
 
 LEAST_SCORE = 0.35
@@ -103,27 +101,6 @@ def by_coordinates(maps: FloatArray, mask: Mask, space: str | None) -> Naming:
     return _matched(np.maximum(values, 0), references, list(usable), SEITZMAN)
 
 
-def _reference_names(file: ImageFile) -> list[str]:
-    """From a table beside the image, else from a CIFTI file's own axis, else by number."""
-    table = sidecar(file.path).with_suffix(".tsv")
-    if table.is_file():
-        try:
-            names = pd.read_csv(table, sep="\t", dtype=str, keep_default_na=False)["name"].tolist()
-        except (OSError, ValueError, KeyError):
-            names = []
-        if len(names) != file.n_volumes:
-            raise InputError(
-                f"{table} must have a column called name, with a row for each of the "
-                f"{file.n_volumes} maps in {file.path.name}. Mend it, or remove it."
-            )
-    elif isinstance(file.grid, VolumeGrid):
-        names = [""] * file.n_volumes
-    else:
-        axis = nib.Cifti2Image.from_filename(file.path).header.get_axis(0)
-        names = list(map(str, getattr(axis, "name", [""] * file.n_volumes)))
-    return [name or f"reference map {number}" for number, name in enumerate(names, 1)]
-
-
 def _other_space(path: Path, space: str | None) -> str | None:
     """The space in a file's name, if it cannot be the data's."""
     entities = dict(
@@ -137,7 +114,7 @@ def _other_space(path: Path, space: str | None) -> str | None:
 def by_reference(maps: FloatArray, mask: Mask, space: str | None, path: Path) -> Naming:
     """Correlate each map with each volume of an image, over the analysis mask."""
     file, grid = ImageFile.open(path), mask.grid
-    labels, values = _reference_names(file), np.nan_to_num(file.read(), posinf=0, neginf=0)
+    labels, values = map_names(file), np.nan_to_num(file.read(), posinf=0, neginf=0)
     if other := _other_space(path, space):
         return _unnamed(len(maps), f"{path.name} is in space {other}, and the data in {space}.")
     if file.grid == grid:

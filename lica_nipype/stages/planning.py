@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
 
+from lica_nipype.arrays import threads
 from lica_nipype.bids.derivative import check_desc, check_ours, check_writable
 from lica_nipype.bids.discovery import NoRunsError, Run, discover, table_roots
 from lica_nipype.bids.entities import some
@@ -13,6 +14,7 @@ from lica_nipype.bids.images import ImageFile, read_mask
 from lica_nipype.bids.metadata import content_absent
 from lica_nipype.bids.names import shared_entities
 from lica_nipype.bids.reduced import Reduced, VisitRecord, stored_in
+from lica_nipype.bids.reference_maps import map_names
 from lica_nipype.bids.study_design import StudyDesign, Tables, read_design
 from lica_nipype.errors import InputError, Problems, collect_warnings, warn
 from lica_nipype.model.published import check_design
@@ -78,6 +80,7 @@ class Plan:
         return Exclusions([visit.record for visit in self.visits], self.settings.fitting)
 
 
+@threads(1)  # Left alone, BLAS would spread these small problems over all the host's cores.
 def make_plan(bids_dir: Path, output_dir: Path, level: str, settings: Settings) -> Plan:
     """Raises `InputError` with every problem that can be seen from here. Writes nothing."""
     plan, problems = Plan(output_dir, settings, level), Problems()
@@ -135,9 +138,14 @@ def _check_options(settings: Settings) -> None:
         )
     if settings.sample.covariates and not Path(settings.sample.covariates).exists():
         problems.add(f"--covariates {settings.sample.covariates} does not exist. Check the path.")
-    for path in filter(None, (settings.sample.mask, settings.outputs.reference_maps)):
+    if settings.sample.mask:
         with problems.gather():
-            ImageFile.open(Path(path)).check_length()
+            ImageFile.open(Path(settings.sample.mask)).check_length()
+    if settings.outputs.reference_maps:
+        with problems.gather():
+            reference = ImageFile.open(Path(settings.outputs.reference_maps))
+            reference.check_length()
+            map_names(reference)
     problems.raise_any()
 
 

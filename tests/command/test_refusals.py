@@ -2,11 +2,14 @@
 
 import gzip
 import json
+import shutil
 
 import nibabel as nib
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from lica_nipype.cli.run import main
+from lica_nipype.stages import planning
 from tests.command.studies import edit_json, edit_table
 
 
@@ -138,3 +141,23 @@ def test_the_recorded_settings_run_again_as_a_config_file(study, clean):
     assert "no option called 'smothing'" in study.run(
         "--config-file", study.folder / "bad.json", status=2
     )
+
+
+def test_bad_names_for_reference_maps_are_refused_before_any_work(study, clean):
+    maps = shutil.copy(clean.output("*rest_desc-lica_components.nii.gz"), study.folder / "a.nii.gz")
+    (study.folder / "a.tsv").write_text("name\nonly one\n")
+    assert "a row for each of the 3 maps" in study.run("--reference-maps", maps, status=2)
+    assert not study.out.exists()
+
+
+def test_the_checks_keep_to_one_thread(study, monkeypatch):
+    prepare, seen = planning.prepare_run, set()
+
+    def watched(*arguments):
+        seen.update(pool["num_threads"] for pool in threadpool_info())
+        return prepare(*arguments)
+
+    monkeypatch.setattr(planning, "prepare_run", watched)
+    with threadpool_limits(2):
+        study.run("--dry-run")
+    assert seen == {1}
