@@ -116,6 +116,7 @@ class LongitudinalICA(BaseEstimator):
             found.unmixed,
             strengths,
             connectivity,
+            found.scan_fits(),
             found.active,
             np.ones(n_voxels, bool),
             found.population,
@@ -157,6 +158,7 @@ class LongitudinalICA(BaseEstimator):
         settings = Testing(**options)
         with threads(self.n_jobs):
             parsed = make_contrast(self._analysis.design, "contrast", contrast)
+            self._analysis.warn_of_imbalance([parsed])
             return self._analysis.test(parsed, settings, None)
 
     def predict(self, pattern: str) -> tuple[FloatArray, FloatArray]:

@@ -24,7 +24,6 @@ from lica_nipype.bids.visits import VisitOrder
 from lica_nipype.errors import InputError, warn
 from lica_nipype.settings import Fitting, Modelling, Testing
 from lica_nipype.stats.analysis import Analysis
-from lica_nipype.stats.balance import warn_of_imbalance
 from lica_nipype.stats.contrasts import Contrast, make_contrast
 from lica_nipype.stats.design import SESSION, SUBJECT
 from lica_nipype.stats.formula import parse_formula
@@ -157,8 +156,8 @@ class Results:
         }
 
     def _run(self, contrast: Contrast, options: dict[str, Any]) -> ContrastResult:
-        warn_of_imbalance(self._study.design, [contrast], self._stored.record.visits)
         with self._computing() as analysis:
+            analysis.warn_of_imbalance([contrast], self._stored.record.visits)
             return run_contrast(analysis, self._stored.mask, contrast, self._testing(options))
 
     def _testing(self, options: dict[str, Any]) -> Testing:

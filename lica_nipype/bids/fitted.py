@@ -111,6 +111,7 @@ class StoredFit:
             unmixed,
             a["amplitudes"],
             a["connectivity"],
+            a["scan_fits"],
             a["active"],
             a["testable"],
             population,
@@ -130,7 +131,7 @@ def save_arrays(names: Names, fit: Fit, **others: FloatArray) -> None:
         **{f"mixture_{name}": values for name, values in vars(population.mixture).items()},
         **{
             name: getattr(fit, name)
-            for name in ("amplitudes", "connectivity", "active", "testable", "design")
+            for name in ("amplitudes", "connectivity", "scan_fits", "active", "testable", "design")
         },
     }
     with atomic(names.group("model")) as temporary, temporary.open("wb") as file:

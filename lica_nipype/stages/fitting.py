@@ -187,27 +187,24 @@ class _Job:
             found.unmixed,
             strengths,
             correlations(found.loadings),
+            found.scan_fits(),
             found.active,
             coverage.testable,
             found.population,
             design,
         )
-        with_variance, fits = settings.outputs.write_variances, found.scan_fits()
+        with_variance = settings.outputs.write_variances
         write_visits(names, mask, visits, found, fit, gains, units, settings.fitting, with_variance)
         _write_space(names, mask, visits)
         save_arrays(
-            names,
-            fit,
-            explained_variance=found.explained_variance,
-            stability=found.stability,
-            scan_fits=fits,
+            names, fit, explained_variance=found.explained_variance, stability=found.stability
         )
         files = {
             str(p.relative_to(tree)): p.stat().st_size for p in analysis_files(tree, names.desc)
         }
         write_population(names, mask, found.population, with_variance)
         FileCheckpoints(staging_folder(self.root, names.desc), key).discard()
-        for index, correlation in zip(included, fits.mean(axis=1), strict=True):
+        for index, correlation in zip(included, fit.scan_fits.mean(axis=1), strict=True):
             measures[index]["fit"] = float(correlation)
         described = [
             visit

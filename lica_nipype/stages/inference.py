@@ -22,7 +22,6 @@ from lica_nipype.progress import log
 from lica_nipype.settings import Fitting, Settings, Testing
 from lica_nipype.stages.map_writing import write_population
 from lica_nipype.stats.analysis import Analysis
-from lica_nipype.stats.balance import warn_of_imbalance
 from lica_nipype.stats.contrasts import Contrast
 from lica_nipype.stats.design import SESSION, SUBJECT
 from lica_nipype.stats.standard import asked_contrasts
@@ -59,10 +58,10 @@ def analyse(
     ):
         study = read_design(source.record.visits, tables, settings.modelling)
         contrasts, patterns = asked_contrasts(study.design, settings.questions)
-        warn_of_imbalance(study.design, contrasts, source.record.visits)
         stored = _adopt(source, tree, desc)
         names, mask = stored.names, stored.mask
         analysis = Analysis(stored.fit, study.design, Fitting.from_options(stored.record.options))
+        analysis.warn_of_imbalance(contrasts, stored.record.visits)
         if settings.testing.variance == "model":
             warn(MODEL_VARIANCE_WARNING)
         write_population(names, mask, analysis.population, settings.outputs.write_variances)
@@ -123,7 +122,7 @@ def _write_tables(stored: StoredFit, analysis: Analysis, study: StudyDesign) -> 
         "component": analysis.names,
         "explained_variance": arrays["explained_variance"],
         "stability": arrays["stability"],
-        "mean_fit": arrays["scan_fits"].mean(axis=0),
+        "mean_fit": analysis.fit.scan_fits.mean(axis=0),
         "subject_variance": population.variances.subject,
         "scan_variance": population.variances.scan,
         "active_share": (population.active_probability > 0.5).mean(axis=1),

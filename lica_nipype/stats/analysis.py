@@ -1,8 +1,10 @@
 """A fit under one design: everything that can be asked without fitting again."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from lica_nipype.arrays import BoolArray, FloatArray, IntArray, Selected, Stack
 from lica_nipype.errors import InputError
 from lica_nipype.model.population import Population, estimate_population
 from lica_nipype.settings import Fitting, Testing
+from lica_nipype.stats.balance import warn_of_imbalance
 from lica_nipype.stats.contrasts import Contrast
 from lica_nipype.stats.design import Design
 from lica_nipype.stats.linear_model import Estimate, LinearModel, MapTest
@@ -27,6 +30,8 @@ class Fit:
     """(scans, q)."""
     connectivity: FloatArray
     """(scans, q, q) correlations."""
+    scan_fits: FloatArray
+    """(scans, q) each map's correlation with the population's."""
     active: BoolArray
     """(q, voxels), judged without the design."""
     testable: BoolArray
@@ -85,6 +90,11 @@ class Analysis:
         chosen = chosen_components(settings.test_components, len(region))
         region[chosen] = self.fit.active[chosen] if settings.test_region == "active" else True
         return region & self.fit.testable
+
+    def warn_of_imbalance(
+        self, contrasts: Sequence[Contrast], visits: Sequence[Mapping[str, Any]] = ()
+    ) -> None:
+        warn_of_imbalance(self.design, contrasts, self.settings, visits, self.fit.scan_fits)
 
     def predict(self, contrast: Contrast, settings: Testing) -> Estimate:
         return self._model.estimate(contrast, self._for_variance(settings))

@@ -254,3 +254,16 @@ def test_unusable_runs_are_left_out_with_their_reasons(study):
     assert qc.included.sum() == len(qc) - 2 == len(study.table("*_design.tsv"))
     assert pd.isna(qc.reason[2:]).all()
     assert "--max-excluded" in study.run("--max-excluded", 0.05, status=2)
+
+
+def test_a_noisier_visit_is_pointed_out_in_the_log_and_the_outputs(study):
+    rng = np.random.default_rng(0)
+
+    def add_noise(data, _):
+        data += (data != 0) * rng.normal(0, 12, data.shape).astype(data.dtype)
+
+    for bold in study.inputs("_bold.nii.gz", "sub-*/ses-3"):
+        edit_image(bold, add_noise)
+    said = "from the noise on one side: time (by"
+    assert said in study.run("--contrast", "time: [session=3] - [session=1]")
+    assert any(said in warning for warning in study.description()["Warnings"])

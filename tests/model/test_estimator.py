@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 
-from benchmarks.studies import denoised, match, mean_correlation
+from benchmarks.studies import CHANGE, denoised, match, mean_correlation, rescaled
 from lica_nipype import InputError, LicaWarning, LongitudinalICA
 from lica_nipype.simulate import simulate
 
@@ -133,3 +133,28 @@ def test_bad_arrays_are_refused(change, message):
     }
     with pytest.raises(InputError, match=message):
         LongitudinalICA(2).fit(**given | change)
+
+
+def test_a_noisier_visit_is_pointed_out_and_the_signal_scale_holds_its_level():
+    rng, rejected = np.random.default_rng(0), []
+    for seed in range(4):
+        study = simulate(seed=seed, n_subjects=16, n_networks=4, voxel_size=12, effect=0)
+        arrays = denoised(study)
+        for index in np.flatnonzero(study.table.session_id == "ses-3"):
+            arrays.series[index] += rng.normal(0, 12, arrays.series[index].shape)
+        model = arrays.fit(4, n_restarts=2)
+        with pytest.warns(LicaWarning, match="stand out less from the noise on one side"):
+            shape = model.test(CHANGE)
+        with warnings.catch_warnings(action="error"):
+            signal = rescaled(model, "signal").test(CHANGE)
+        order = match(study.population_maps, model.components_)[0]
+        rejected.append([(x.p[order][study.nodes > 0] < 0.05).mean() for x in (shape, signal)])
+    by_shape, by_signal = np.mean(rejected, axis=0)
+    assert by_shape > 0.15 and by_signal < 0.09
+
+
+def test_a_change_in_one_network_is_not_taken_for_noise():
+    study = simulate(n_subjects=16, n_networks=6, voxel_size=12, effect=0.7)
+    model = denoised(study).fit(6, formula="group", n_restarts=2)
+    with warnings.catch_warnings(action="error"):
+        assert model.test(DECLINE).p.min() < 1e-3
