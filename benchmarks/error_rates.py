@@ -1,6 +1,6 @@
 """How often tests reject when nothing is there.
 
-python -m benchmarks.error_rates [null] [hard] [uneven] [real] [published]
+python -m benchmarks.error_rates [null] [hard] [tails] [uneven] [real] [published]
 """
 
 import sys
@@ -10,17 +10,21 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from benchmarks import studies
 from benchmarks.studies import AT_LAST, CHANGE, DECLINE, at, match, redesigned, relabelled, show
 from lica_nipype import InputError, LicaWarning
 from lica_nipype.model.variances import fit_variances
-from lica_nipype.settings import Testing
+from lica_nipype.settings import Modelling, Testing
 from lica_nipype.simulate import simulate
 from lica_nipype.stats.clustering import face_neighbours
 from lica_nipype.stats.contrasts import make_contrast
+from lica_nipype.stats.design import Design
+from lica_nipype.stats.formula import parse_formula
 from lica_nipype.stats.linear_model import LinearModel
-from lica_nipype.stats.standard import omnibus_contrasts
+from lica_nipype.stats.significance import two_sided_p
+from lica_nipype.stats.standard import omnibus_contrasts, standard_contrasts
 
 RESAMPLES = 199
 TESTS = {"group difference": AT_LAST, "difference in change": DECLINE, "change": CHANGE}
@@ -137,6 +141,33 @@ def hard(n_studies=8):
     )
 
 
+def tails(n_voxels=1_000_000):
+    """Gaussian maps at three visits. False discovery rates rest on the far tail."""
+    rng, rows = np.random.default_rng(0), {}
+    skewed = np.exp(stats.norm.ppf((np.arange(24) + 0.5) / 24))
+    unequal = np.repeat(["A", "B"], (16, 6))
+    for name, (values, deviations) in {
+        "12 and 12": (np.repeat(["A", "B"], 12), 1),
+        "16, 17, 12 and 6": (np.repeat(list("ABCD"), (16, 17, 12, 6)), 1),
+        "16 and 6": (unequal, 1),
+        "16 and 6, twice as variable": (unequal, np.where(unequal == "B", 2, 1)),
+        "lognormal": (skewed, 1),
+        "lognormal, variance rising": (skewed, np.sqrt(1 + skewed / skewed.mean())),
+    }.items():
+        people = np.repeat(np.arange(len(values)), 3)
+        table = pd.DataFrame({"participant_id": people, "group": values[people]})
+        table["session"] = np.resize(list("123"), len(table))
+        design = Design(table, parse_formula(Modelling("group")), "123")
+        maps = rng.standard_normal((len(values), 1, n_voxels), np.float32)[people]
+        maps += rng.standard_normal(maps.shape, np.float32)
+        maps *= np.resize(deviations, len(values))[people, None, None]
+        model = LinearModel(maps, design, fit_variances(maps, design.matrix, design.subjects, True))
+        for contrast in (standard_contrasts(design)[-1], *omnibus_contrasts(design, set())):
+            p = two_sided_p(model.estimate(contrast).z)
+            rows[name, contrast.name] = {x: (p < x).mean() / x for x in (0.05, 1e-3, 1e-4)}
+    show("Rejections over the nominal rate", pd.DataFrame(rows).T)
+
+
 def uneven(n_studies=10):
     """Nothing is planted, but one side of the contrast has worse scans."""
     rows = []
@@ -195,6 +226,6 @@ def published(n_labellings=3):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", LicaWarning)
-    parts = {part.__name__: part for part in (null, hard, uneven, real, published)}
+    parts = {part.__name__: part for part in (null, hard, tails, uneven, real, published)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -92,7 +92,7 @@ class LongitudinalICA(BaseEstimator):
                 f"{settings.method} needs every covariate of every scan. Drop the scans that lack "
                 "one."
             )
-        design.warn_of_left_out(table)
+        design.announce(table)
         with threads(self.n_jobs):
             self._fit(_reduce(X, settings), Subjects(table[SUBJECT]), design, settings)
         return self
@@ -119,6 +119,7 @@ class LongitudinalICA(BaseEstimator):
             found.scan_fits(),
             found.active,
             np.ones(n_voxels, bool),
+            found.missing,
             found.population,
             design.matrix,
         )

@@ -53,8 +53,10 @@ class Results:
         description: dict[str, Any],
         n_jobs: int,
         study: StudyDesign | None = None,
+        covariates: str | None = None,
     ) -> None:
         self._stored, self._n_jobs, self._new_study = stored, n_jobs, study
+        self._new_covariates = covariates
         self._fit = stored.fit  # opened now, so that a later run cannot swap it
         self.description = description
         """The content of the decomposition file: settings, variances, convergence, warnings."""
@@ -199,21 +201,22 @@ class Results:
         """The same fit under another design.
 
         Columns come from the `covariates` file if one is given, else from the analysis itself if
-        it used them all, else from the study's tables.
+        it used them all, else from the file that it was given, else from the study's tables.
         """
         modelling, own = Modelling(formula, constant_terms, time), self._study  # type: ignore[arg-type]
         asked, before = parse_formula(modelling), own.design.formula
         as_read = [
             x for x in before.columns if (x in asked.categorical) == (x in before.categorical)
         ]
+        file = str(Path(covariates).absolute()) if covariates else self._new_covariates
         if covariates is None and set(asked.columns) <= set(as_read):
             study = StudyDesign.of(own.table, own.order, modelling)
-            study.design.warn_of_left_out(own.table)
+            study.design.announce(own.table)
         else:
             tables = from_camel_case(Tables, self.description["Tables"])
-            tables = replace(tables, file=os.fspath(covariates)) if covariates else tables
+            tables = replace(tables, file=file) if file else tables
             study = read_design(self._stored.record.visits, tables, modelling, own.order)
-        return Results(self._stored, self.description, self._n_jobs, study)
+        return Results(self._stored, self.description, self._n_jobs, study, file)
 
     @cached_property
     def _findings(self) -> "Findings":

@@ -114,6 +114,7 @@ class StoredFit:
             a["scan_fits"],
             a["active"],
             a["testable"],
+            a.get("missing", np.empty((2, 0), np.int32)),
             population,
             a["design"],
         )
@@ -131,7 +132,15 @@ def save_arrays(names: Names, fit: Fit, **others: FloatArray) -> None:
         **{f"mixture_{name}": values for name, values in vars(population.mixture).items()},
         **{
             name: getattr(fit, name)
-            for name in ("amplitudes", "connectivity", "scan_fits", "active", "testable", "design")
+            for name in (
+                "amplitudes",
+                "connectivity",
+                "scan_fits",
+                "active",
+                "testable",
+                "missing",
+                "design",
+            )
         },
     }
     with atomic(names.group("model")) as temporary, temporary.open("wb") as file:

@@ -24,7 +24,7 @@ ALPHA = 0.05
 MAPS = {
     "effect": "The contrast's estimate by generalised least squares.",
     "variance": "The variance of the estimate.",
-    "F": "The omnibus test's F statistic.",
+    "F": "The omnibus test's F statistic or, for groups tested apart, the F with the same p.",
     "z": "The normal score with the same two-sided p-value as the test.",
     "p": "Two-sided p-values, uncorrected; 1 where nothing was tested.",
     "p_fdr": "p-values adjusted for the false discovery rate over voxels and components.",

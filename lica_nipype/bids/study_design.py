@@ -69,5 +69,5 @@ def read_design(
     table.insert(1, SESSION, [session or "" for _, session in labels])
     assert order is not None
     study = StudyDesign.of(table, order, modelling)
-    study.design.warn_of_left_out(table)
+    study.design.announce(table)
     return study

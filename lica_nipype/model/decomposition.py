@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lica_nipype.arrays import BoolArray, FloatArray, Stack, parallel_map
+from lica_nipype.arrays import BoolArray, FloatArray, IntArray, Stack, parallel_map
 from lica_nipype.model.alignment import align
 from lica_nipype.model.group_ica import group_ica, loadings_on
 from lica_nipype.model.iteration import Checkpoints, Convergence, nearest_orthonormal
@@ -26,6 +26,8 @@ class Decomposition:
     """(scans, q, voxels) u, unshrunk."""
     loadings: FloatArray
     """(scans, r, q): a scan's stored components are about this times u."""
+    missing: IntArray
+    """(2, n) the scan and voxel of each value that was predicted and not observed."""
     subjects: Subjects
     population: Population
     active: BoolArray
@@ -108,6 +110,7 @@ def decompose(
     return Decomposition(
         unmixed,
         unmixing.loadings(scans),
+        scans.missing_pairs(),
         subjects,
         population,
         blind.active_probability > 0.5,

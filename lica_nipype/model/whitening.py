@@ -76,6 +76,11 @@ class WhitenedScans:
         white -= white.mean(axis=1, keepdims=True)
         self.data[index] = white
 
+    def missing_pairs(self) -> IntArray:
+        """`missing` as (2, n) scans and voxels."""
+        pairs = [[np.full_like(voxels, scan), voxels] for scan, voxels in self.missing.items()]
+        return np.hstack([np.empty((2, 0), np.int32), *pairs])
+
     def colouring(self, index: int) -> FloatArray:
         """(r, r): the stored components, centred, are this times Y."""
         return self.axes[index] * np.sqrt(self.variances[index])

@@ -199,7 +199,8 @@ class Methods:
         ]
         if any(contrast["Omnibus"] for contrast in contrasts) and not is_model:
             text.append(
-                f"Omnibus tests were approximate Hotelling tests {self._cite('pustejovsky2018')}."
+                f"Omnibus tests were approximate Hotelling tests {self._cite('pustejovsky2018')}; "
+                "for any change, the smallest of the groups' p-values had Sidak's correction."
             )
         text.append(
             f"Within each contrast, the false discovery rate {self._cite('benjamini1995')} was "

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from statistics import fmean
 from typing import Any
 
 from lica_nipype.bids.entities import some
@@ -48,6 +49,7 @@ class Exclusions:
                 "session": r.visit[1],
                 "mean_fd": r.mean_fd,
                 "log_dimensions": math.log(sum(run.n_dimensions for run in r.usable_runs)),
+                "repetition_time": fmean(run.repetition_time for run in r.usable_runs),
             }
             for r in records
         ]

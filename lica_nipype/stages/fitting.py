@@ -190,6 +190,7 @@ class _Job:
             found.scan_fits(),
             found.active,
             coverage.testable,
+            found.missing,
             found.population,
             design,
         )

@@ -106,7 +106,7 @@ def make_plan(bids_dir: Path, output_dir: Path, level: str, settings: Settings) 
             with problems.gather():
                 plan.study = read_design(visits, plan.tables, settings.modelling)
                 plan.contrasts = asked_contrasts(plan.study.design, settings.questions)[0]
-                warn_of_imbalance(plan.study.design, plan.contrasts, settings.fitting, visits)
+                warn_of_imbalance(plan.study.design, plan.contrasts, visits)
                 if settings.fitting.sees_design:
                     check_design(
                         plan.study.design.matrix, plan.study.design.subjects, settings.fitting

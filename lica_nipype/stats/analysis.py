@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from lica_nipype.arrays import BoolArray, FloatArray, IntArray, Selected, Stack
-from lica_nipype.errors import InputError
+from lica_nipype.errors import InputError, warn
 from lica_nipype.model.population import Population, estimate_population
 from lica_nipype.settings import Fitting, Testing
-from lica_nipype.stats.balance import warn_of_imbalance
+from lica_nipype.stats.balance import too_predicted, warn_of_imbalance
 from lica_nipype.stats.contrasts import Contrast
 from lica_nipype.stats.design import Design
 from lica_nipype.stats.linear_model import Estimate, LinearModel, MapTest
 from lica_nipype.stats.networks import fisher_z, measure_table
+
+_WORTH_A_WARNING = 0.01
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Fit:
     """(q, voxels), judged without the design."""
     testable: BoolArray
     """(voxels,) where enough scans were observed and not predicted."""
+    missing: IntArray
+    """(2, n) the scan and voxel of each value that was predicted."""
     population: Population
     """The method's own. Only the published methods' has seen a design."""
     design: FloatArray
@@ -85,16 +89,26 @@ class Analysis:
     def _model(self) -> LinearModel:
         return LinearModel(self.maps, self.design, self.population.variances)
 
-    def region(self, settings: Testing) -> BoolArray:
+    def _too_predicted(self, contrast: Contrast) -> BoolArray:
+        return too_predicted(self.design, contrast, self.fit.missing, self.fit.unmixed.shape)
+
+    def region(self, contrast: Contrast, settings: Testing) -> BoolArray:
         region = np.zeros_like(self.fit.active)
         chosen = chosen_components(settings.test_components, len(region))
         region[chosen] = self.fit.active[chosen] if settings.test_region == "active" else True
-        return region & self.fit.testable
+        return region & self.fit.testable & ~self._too_predicted(contrast)
 
     def warn_of_imbalance(
         self, contrasts: Sequence[Contrast], visits: Sequence[Mapping[str, Any]] = ()
     ) -> None:
-        warn_of_imbalance(self.design, contrasts, self.settings, visits, self.fit.scan_fits)
+        fits = None if self.is_signal else self.fit.scan_fits
+        warn_of_imbalance(self.design, contrasts, visits, fits)
+        lost = {c.name: (self.fit.testable & self._too_predicted(c)).mean() for c in contrasts}
+        if many := [f"{name} ({x:.0%})" for name, x in lost.items() if x >= _WORTH_A_WARNING]:
+            warn(
+                "Some voxels are not tested, because too many of the scans compared lack them: "
+                f"{', '.join(many)}. Look at coverage in the QC table."
+            )
 
     def predict(self, contrast: Contrast, settings: Testing) -> Estimate:
         return self._model.estimate(contrast, self._for_variance(settings))
@@ -105,7 +119,7 @@ class Analysis:
                 f"--fwe-method {settings.fwe_method} needs to know which voxels are neighbours, "
                 "which only a volume's mask tells. Use --fwe-method voxel."
             )
-        region = self.region(settings)
+        region = self.region(contrast, settings)
         return self._model.test(contrast, settings, region, edges, self._for_variance(settings))
 
     def _for_variance(self, settings: Testing) -> Population | None:

@@ -9,60 +9,78 @@ from typing import Any
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray
+from lica_nipype.arrays import BoolArray, FloatArray, IntArray
 from lica_nipype.errors import warn
-from lica_nipype.settings import Fitting, Testing
+from lica_nipype.settings import Testing
 from lica_nipype.stats.contrasts import Contrast
 from lica_nipype.stats.design import Design
 from lica_nipype.stats.networks import measure_table
 
 _MOST_IN_DIMENSIONS = 0.15
+_MOST_IN_REPETITION_TIME = 0.05
 _MOST_IN_FIT = 0.02
 _LEVEL = 0.01
+_MOST_PREDICTED = 0.075
+
+_WARNINGS = {
+    "dimensions": "These contrasts compare scans with unlike amounts of data: {}. A scan with "
+    "fewer usable volumes has weaker maps, which can pass for an effect. Add --constant-terms "
+    "log_dimensions or, if the protocol changed, cut the runs to one length.",
+    "noise": "In these contrasts most networks stand out less from the noise on one side: {}. "
+    "Another scanner or more motion does that, and it can pass for an effect inside every "
+    "network. Check what you find with --map-scale signal.",
+    "repetition": "These contrasts compare scans with unlike repetition times: {}. That can pass "
+    "for an effect on maps and on strength. Put the protocol in --constant-terms or, if it "
+    "coincides with the contrast, report it as a confound.",
+}
 
 
 def warn_of_imbalance(
     design: Design,
     contrasts: Sequence[Contrast],
-    settings: Fitting,
     visits: Sequence[Mapping[str, Any]] = (),
     scan_fits: FloatArray | None = None,
 ) -> None:
-    """By the `visits`' dimensions, known before the fit, and by the `scan_fits` (scans, q)."""
-    if settings.map_scale == "signal":
-        return
-    shorter, noisier = [], []
+    """By the `visits`' protocols, known before the fit, and by the `scan_fits` (scans, q)."""
+    own = [visits[row] for row in design.rows] if visits else [{}] * len(design.rows)
+    amounts = np.array([visit.get("log_dimensions", 0) for visit in own])
+    steps = np.log([visit.get("repetition_time", 1) for visit in own])
+    found: dict[str, list[str]] = {cause: [] for cause in _WARNINGS}
     for contrast in contrasts:
-        if visits and (gap := _gap_in_dimensions(design, contrast, visits)) > _MOST_IN_DIMENSIONS:
-            shorter.append(f"{contrast.name} ({gap:.0%} more on one side)")
+        if (gap := np.expm1(_gap(design, contrast, steps))) > _MOST_IN_REPETITION_TIME:
+            found["repetition"].append(f"{contrast.name} (by {gap:.0%})")
+        if (gap := np.expm1(_gap(design, contrast, amounts))) > _MOST_IN_DIMENSIONS:
+            found["dimensions"].append(f"{contrast.name} (by {gap:.0%})")
         elif scan_fits is not None and (gap := _gap_in_fit(design, contrast, scan_fits)):
-            noisier.append(f"{contrast.name} (by {gap:.0%})")
-    if shorter:
-        warn(
-            f"These contrasts compare scans with unlike amounts of data: {', '.join(shorter)}. A "
-            "scan with fewer usable volumes has weaker maps, which can pass for an effect. Add "
-            "--constant-terms log_dimensions or, if the protocol changed, use --map-scale signal."
-        )
-    if noisier:
-        warn(
-            "In these contrasts most networks stand out less from the noise on one side: "
-            f"{', '.join(noisier)}. Another scanner or more motion does that, and it can pass for "
-            "an effect inside every network. Check what you find with --map-scale signal."
-        )
+            found["noise"].append(f"{contrast.name} (by {gap:.0%})")
+    for cause, named in found.items():
+        if named:
+            warn(_WARNINGS[cause].format(", ".join(named)))
+
+
+def too_predicted(
+    design: Design, contrast: Contrast, missing: IntArray, shape: tuple[int, ...]
+) -> BoolArray:
+    """(voxels,) where the scans that lack the voxel are several, and carry much of the contrast.
+
+    Predictions lean towards the study's mean, so a lasting difference would read as a change.
+    """
+    scans, voxels = missing
+    shares = np.zeros((len(contrast.weights), shape[0]))
+    shares[:, design.rows] = np.abs(_shares(design, contrast))
+    carried = np.max([np.bincount(voxels, row[scans], shape[2]) for row in shares], axis=0)
+    return (carried > _MOST_PREDICTED) & (np.bincount(voxels, minlength=shape[2]) > 1)
+
+
+def _shares(design: Design, contrast: Contrast) -> FloatArray:
+    """(rows, scans): each scan's weight in the contrast. A row's absolute values sum to 1."""
+    weights = contrast.weights @ np.linalg.pinv(design.matrix)
+    return weights / np.abs(weights).sum(axis=1, keepdims=True)
 
 
 def _gap(design: Design, contrast: Contrast, values: FloatArray) -> float:
     """The difference in `values` between the scans that the contrast adds and subtracts."""
-    weights = contrast.weights @ np.linalg.pinv(design.matrix)
-    differences = 2 * (weights @ (values - values.mean())) / np.abs(weights).sum(axis=1)
-    return float(np.abs(differences).max())
-
-
-def _gap_in_dimensions(
-    design: Design, contrast: Contrast, visits: Sequence[Mapping[str, Any]]
-) -> float:
-    amounts = np.array([visits[row]["log_dimensions"] for row in design.rows])
-    return float(np.expm1(_gap(design, contrast, amounts)))
+    return float(np.abs(2 * _shares(design, contrast) @ (values - values.mean())).max())
 
 
 def _gap_in_fit(design: Design, contrast: Contrast, scan_fits: FloatArray) -> float:

@@ -27,6 +27,12 @@ class Contrast:
     omnibus: bool = False
     is_slope: bool = False
     """Whether it compares values of a numeric covariate, other than time."""
+    splits: tuple[int, ...] = ()
+    """The rows at which an omnibus test divides into parts that are tested apart."""
+
+    @property
+    def parts(self) -> list[FloatArray]:
+        return np.split(self.weights, self.splits)
 
 
 def combined_row(design: Design, brackets: WeightedBrackets) -> FloatArray:

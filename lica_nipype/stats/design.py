@@ -9,7 +9,7 @@ from lica_nipype.arrays import FloatArray, IntArray
 from lica_nipype.errors import InputError, Problems, warn
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.variances import column_basis
-from lica_nipype.stats.design_checks import check_factor, check_rank
+from lica_nipype.stats.design_checks import check_factor, check_rank, warn_of_clocks
 from lica_nipype.stats.expressions import Bracket
 from lica_nipype.stats.factors import (
     Categorical,
@@ -165,7 +165,9 @@ class Design:
         factors = (self.factors[name] for name in self.formula.columns)
         return {f.name: f.levels[0] for f in factors if isinstance(f, Categorical)}
 
-    def warn_of_left_out(self, table: pd.DataFrame) -> None:
+    def announce(self, table: pd.DataFrame) -> None:
+        """Warn of what a user may not expect of this design, made from `table`."""
+        warn_of_clocks(self.factors, self._occasions(_observed), self.occasion, self.subjects)
         if self.left_out:
             people = table[SUBJECT].iloc[list(self.left_out)].astype(str)
             named = list(
@@ -191,6 +193,11 @@ def _check_names(table: pd.DataFrame, formula: Formula) -> None:
             problems.add(
                 f"{name} cannot be a term: people and visits are always in the model, and each "
                 "term gets an effect at each visit. Take it out."
+            )
+        elif name == formula.time and any(name in x for x in set(formula.terms) - formula.constant):
+            problems.add(
+                f"--time {name} is also in --formula, where each term already gets a slope over "
+                "it. Take it out of the formula."
             )
         elif name not in table:
             known = ", ".join(str(c) for c in table if c not in (SUBJECT, SESSION)) or "none"

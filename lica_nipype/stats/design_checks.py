@@ -1,15 +1,17 @@
-"""Refusals of designs that cannot be estimated, with the terms named."""
+"""Designs that cannot be estimated, or that would mislead, with the terms named."""
 
 import numpy as np
 
 from lica_nipype.arrays import FloatArray
-from lica_nipype.errors import InputError, Problems
+from lica_nipype.errors import InputError, Problems, warn
 from lica_nipype.model.subjects import Subjects
+from lica_nipype.model.variances import column_basis
 from lica_nipype.stats.factors import Categorical, Factor, Numeric
 from lica_nipype.stats.formula import Term
 
 # Tables round their values, so a column that repeats others may do so only this closely.
 _TOLERANCE = 1e-5
+_SHARE_OF_A_CLOCK = 0.7
 
 
 def check_factor(factor: Factor, subjects: Subjects, is_time: bool) -> None:
@@ -44,6 +46,28 @@ def check_factor(factor: Factor, subjects: Subjects, is_time: bool) -> None:
             "No variance can be estimated from one person. Check the spelling, merge levels, or "
             "leave the person out."
         )
+
+
+def warn_of_clocks(
+    factors: dict[str, Factor], occasions: FloatArray, occasion: Factor, subjects: Subjects
+) -> None:
+    """A covariate that moves with the visits, such as the age at each, absorbs the change."""
+
+    def within(values: FloatArray) -> FloatArray:
+        return values - subjects.mean(values)[subjects.of_scan]
+
+    visits = column_basis(within(occasions.astype(float)))
+    for factor in factors.values():
+        if factor is occasion:
+            continue
+        moves = within(factor.columns(True).astype(float))
+        total = np.square(moves).sum()
+        if total > _TOLERANCE and np.square(visits.T @ moves).sum() > _SHARE_OF_A_CLOCK * total:
+            warn(
+                f"{factor.name} moves with the visits. Contrasts hold it fixed, so they leave out "
+                "the change that goes with it. To keep that change, give a column with each "
+                "person's first value instead."
+            )
 
 
 def _rank(parts: list[FloatArray]) -> int:

@@ -15,21 +15,25 @@ _VALUES_IN_MEMORY = 2**24
 
 
 class FamilyWise:
-    """One contrast's resampling. Each component has its own sandwich and degrees of freedom."""
+    """One contrast's resampling. Each component has its own sandwich for each of the parts."""
 
     def __init__(
         self,
         maps: Stack,
-        sandwiches: list[Sandwich],
+        sandwiches: list[list[Sandwich]],
+        signed: bool,
         region: BoolArray,
         settings: Testing,
         edges: IntArray | None,
     ) -> None:
+        """An omnibus test's z is not `signed`, even with one row, and its clusters join freely."""
         self.maps, self.region, self.settings, self.edges = maps, region, settings, edges
-        self.components = np.flatnonzero(region.any(axis=1))
-        self.bootstraps = [WildBootstrap(sandwich) for sandwich in sandwiches]
-        self.scores = [NormalScores(each.n_rows, each.freedom) for each in sandwiches]
-        n_subjects = len(sandwiches[0].subjects)
+        self.signed, self.components = signed, np.flatnonzero(region.any(axis=1))
+        self.parts = [
+            [(WildBootstrap(x), NormalScores(x.n_rows, x.freedom, len(own))) for x in own]
+            for own in sandwiches
+        ]
+        n_subjects = len(sandwiches[0][0].subjects)
         self.signs = draw_signs(settings.n_permutations, n_subjects, settings.random_seed)
 
     def _enhance(self, z: FloatArray) -> FloatArray:
@@ -43,28 +47,27 @@ class FamilyWise:
     def _largest_voxels(self, task: tuple[int, slice]) -> FloatArray:
         component, block = task
         values = self.maps[:, component, block][:, self.region[component, block]]
-        largest = np.zeros(len(self.signs))
-        if not values.size:
-            return largest
-        for batch, _, f, _ in self.bootstraps[component].resample(values, self.signs):
-            np.maximum(largest[batch], f.max(axis=1), out=largest[batch])
-        return self.scores[component](largest)
+        z = np.zeros(len(self.signs))
+        for bootstrap, scores in self.parts[component] if values.size else []:
+            largest = np.zeros_like(z)
+            for batch, _, f, _ in bootstrap.resample(values, self.signs):
+                np.maximum(largest[batch], f.max(axis=1), out=largest[batch])
+            np.maximum(z, scores(largest), out=z)
+        return z
 
     def _largest_clusters(self, task: tuple[int, slice]) -> FloatArray:
         component, resamples = task
-        bootstrap, signs = self.bootstraps[component], self.signs[resamples]
-        signed_f = np.zeros((len(signs), self.maps.shape[2]), np.float32)
+        signs = self.signs[resamples]
+        z = np.zeros((len(signs), self.maps.shape[2]), np.float32)
         for block in voxel_blocks(self.maps):
-            for batch, voxels, f, effect in bootstrap.resample(
-                self.maps[:, component, block], signs
-            ):
-                one_row = bootstrap.sandwich.n_rows == 1
-                signed_f[:, block][batch, voxels] = np.copysign(f, effect) if one_row else f
-        signed_f *= self.region[component]
+            values = self.maps[:, component, block]
+            for bootstrap, scores in self.parts[component]:
+                for batch, voxels, f, effect in bootstrap.resample(values, signs):
+                    tile, own = z[batch, block][:, voxels], scores(f)
+                    tile[:] = np.copysign(own, effect) if self.signed else np.maximum(tile, own)
+        z *= self.region[component]
         largest = np.zeros(len(self.signs))
-        largest[resamples] = [
-            self._enhance(np.copysign(self.scores[component](np.abs(f)), f)).max() for f in signed_f
-        ]
+        largest[resamples] = [self._enhance(each).max() for each in z]
         return largest
 
     def p_values(self, z: FloatArray, name: str) -> FloatArray:

@@ -24,7 +24,7 @@ class Estimate:
     effect: FloatArray
     variance: FloatArray
     f: FloatArray
-    """For one row, the square of t."""
+    """For one row, the square of t. For a test in parts, the F that has the same p."""
     z: FloatArray
     """Its two-sided p is the test's. An omnibus test's is never negative."""
     freedom: FloatArray
@@ -47,33 +47,34 @@ class LinearModel:
     def __init__(self, maps: Stack, design: Design, variances: Variances) -> None:
         self.maps, self.design, self.variances = maps, design, variances
 
-    def _sandwiches(self, contrast: Contrast) -> list[Sandwich]:
-        design = self.design
+    def _sandwiches(self, contrast: Contrast) -> list[list[Sandwich]]:
+        """For each component, one for each of the contrast's parts."""
+        matrix, subjects = self.design.matrix, self.design.subjects
         return [
-            Sandwich(
-                design.matrix,
-                design.subjects,
-                self.variances.of(each),
-                contrast.weights,
-                contrast.is_slope,
-            )
+            [
+                Sandwich(matrix, subjects, self.variances.of(each), part, contrast.is_slope)
+                for part in contrast.parts
+            ]
             for each in range(self.maps.shape[1])
         ]
 
-    def _by_sandwich(self, component: int, sandwich: Sandwich, omnibus: bool) -> FloatArray:
+    def _statistics(self, component: int, sandwich: Sandwich) -> tuple[FloatArray, ...]:
+        """The first row's effect and variance, and F."""
         parts = [sandwich.estimate(self.maps[:, component, b]) for b in voxel_blocks(self.maps)]
         effects, covariance = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
         triangle = {pair: covariance[pair] for pair in lower_triangle(sandwich.n_rows)}
-        f = sandwich.f_statistic(wald(effects, triangle))
-        scale = sandwich.scale[0, 0]
-        return _layers(
-            scale * effects[0],
-            scale**2 * covariance[0, 0],
-            f,
-            sandwich.n_rows,
-            sandwich.freedom,
-            omnibus,
-        )
+        f, scale = sandwich.f_statistic(wald(effects, triangle)), sandwich.scale[0, 0]
+        return scale * effects[0], scale**2 * covariance[0, 0], f
+
+    def _by_sandwich(self, component: int, parts: list[Sandwich], omnibus: bool) -> FloatArray:
+        n_rows, freedom = sum(x.n_rows for x in parts), min(x.freedom for x in parts)
+        found = [self._statistics(component, part) for part in parts]
+        effect, variance, f = found[0]
+        if len(parts) > 1:
+            scores = (NormalScores(part.n_rows, part.freedom, len(parts)) for part in parts)
+            z = np.max([score(own[2]) for score, own in zip(scores, found, strict=True)], axis=0)
+            f = NormalScores(n_rows, freedom).inverse(z)
+        return _layers(effect, variance, f, n_rows, freedom, omnibus)
 
     def _by_model(self, component: int, contrast: Contrast, population: Population) -> FloatArray:
         """Eqs. 9 and 10: W(v) adds the variance of the voxel's likeliest state to nu^2."""
@@ -101,7 +102,7 @@ class LinearModel:
             layers = parallel_map(
                 lambda c: self._by_sandwich(c, sandwiches[c], contrast.omnibus), components
             )
-            freedom = np.array([sandwich.freedom for sandwich in sandwiches])
+            freedom = np.array([min(part.freedom for part in parts) for parts in sandwiches])
         else:
             layers = parallel_map(lambda c: self._by_model(c, contrast, population), components)
             freedom = np.full(len(components), np.inf)
@@ -124,7 +125,8 @@ class LinearModel:
         p_fdr[region] = false_discovery_rates(p[region])
         if settings.n_permutations:
             z = estimate.z if population is None else self.estimate(contrast).z * region
-            resampling = FamilyWise(self.maps, self._sandwiches(contrast), region, settings, edges)
+            sandwiches, signed = self._sandwiches(contrast), not contrast.omnibus
+            resampling = FamilyWise(self.maps, sandwiches, signed, region, settings, edges)
             p_fwe = resampling.p_values(z, contrast.name)
             if settings.fwe_method == "voxel":
                 p_fwe = np.maximum(p_fwe, p)

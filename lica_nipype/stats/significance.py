@@ -17,11 +17,13 @@ class NormalScores:
     """The z whose two-sided p equals that of an F statistic (with one row, of a t).
 
     It interpolates a table, since the incomplete beta function costs more than the test itself.
-    The error in z is under 1e-4.
+    The error in z is under 1e-4. For the best of `n_tests`, p has Sidak's correction.
     """
 
-    def __init__(self, n_rows: int, freedom: float) -> None:
+    def __init__(self, n_rows: int, freedom: float, n_tests: int = 1) -> None:
         tail = special.fdtrc(n_rows, freedom, _KNOTS**2)
+        if n_tests > 1:
+            tail = -special.expm1(n_tests * special.log1p(-tail))
         self._scores = -special.ndtri(np.maximum(tail, 1e-300) / 2)
         self._slopes = np.diff(self._scores, append=self._scores[-1])
 
@@ -29,6 +31,9 @@ class NormalScores:
         place = np.minimum(np.arcsinh(np.sqrt(f, dtype=float)) / _STEP, len(_KNOTS) - 1)
         knot = place.astype(np.intp)
         return self._scores[knot] + (place - knot) * self._slopes[knot]
+
+    def inverse(self, z: FloatArray) -> FloatArray:
+        return np.interp(z, self._scores, _KNOTS) ** 2
 
 
 def two_sided_p(z: FloatArray) -> FloatArray:

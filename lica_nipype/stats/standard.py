@@ -1,6 +1,8 @@
 """The questions asked of every study: the standard contrasts and the omnibus tests."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import accumulate, combinations
 
 import numpy as np
 
@@ -24,6 +26,10 @@ _Sum = list[tuple[int, Pattern]]
 
 def _minus(after: Pattern, before: Pattern) -> _Sum:
     return [(1, after), (-1, before)]
+
+
+def _pairs(name: str, levels: Sequence[str]) -> list[_Sum]:
+    return [_minus({name: after}, {name: before}) for before, after in combinations(levels, 2)]
 
 
 def _crossed(left: _Sum, right: _Sum) -> _Sum:
@@ -103,20 +109,32 @@ class _Standard:
             for when, change in self._changes():
                 yield "c" + when[1:], change
 
-    def omnibus(self) -> Iterator[tuple[str, str, list[_Sum]]]:
+    def omnibus(self) -> Iterator[tuple[str, str, list[list[_Sum]]]]:
+        """Every pair is offered, lest an empty cell of the reference hide the others' difference.
+
+        Changes within groups are parts of their own. Each rests on its own people, and one
+        approximate F for them all has far too light a tail.
+        """
+        factor, moments = self.factor, [moment for _, moment in self._moments()]
         differences = [difference for _, _, difference in self._differences()]
-        changes = [change for _, change in self._changes()]
-        moments = [moment for _, moment in self._moments()] + (changes if self.time else [])
-        factor, within = self.factor, changes
+        changes = _pairs(SESSION, self.design.sessions)
+        if self.time:
+            changes = [change for _, change in self._changes()]
+            moments += changes
+        within = [changes]
+        if isinstance(factor, Categorical):
+            differences = _pairs(factor.name, factor.levels)
+        if isinstance(factor, Categorical) and self.varies:
+            within = [
+                [_crossed([(1, {factor.name: x})], c) for c in changes] for x in factor.levels
+            ]
         if factor is not None:
             name = _capital(factor.name)
-            parts = [_crossed(d, moment) for d in differences for moment in moments]
-            yield f"any{name}", f"any effect of {factor.name}, at any visit", parts
+            sums = [_crossed(d, moment) for d in differences for moment in moments]
+            yield f"any{name}", f"any effect of {factor.name}, at any visit", [sums]
             if changes and self.varies:
-                parts = [_crossed(d, change) for d in differences for change in changes]
-                yield f"any{name}ByVisit", f"any change in the effect of {factor.name}", parts
-        if isinstance(factor, Categorical):
-            within = [_crossed([(1, {factor.name: x})], c) for x in factor.levels for c in changes]
+                sums = [_crossed(d, change) for d in differences for change in changes]
+                yield f"any{name}ByVisit", f"any change in the effect of {factor.name}", [sums]
         if changes:
             yield "anyChange", "any change over visits, in any group", within
 
@@ -133,27 +151,39 @@ def standard_contrasts(design: Design) -> list[Contrast]:
     return found
 
 
+def _independent(design: Design, candidates: list[_Sum]) -> Iterator[tuple[FloatArray, str]]:
+    """The rows that can be estimated and that add to those before them, with their texts."""
+    basis = np.empty((0, len(design.row(()))))
+    for candidate in candidates:
+        with suppress(InputError):
+            row = combined_row(design, _brackets(candidate))
+            new = row - (basis @ row) @ basis
+            if np.linalg.norm(new) > 1e-8 * np.linalg.norm(row):
+                checked_weights(design, row[None])
+                basis = np.vstack([basis, new / np.linalg.norm(new)])
+                yield row, _text(candidate)
+
+
+def _omnibus(design: Design, label: str, meaning: str, candidates: list[list[_Sum]]) -> Contrast:
+    parts: list[FloatArray] = []
+    texts: list[str] = []
+    for own in candidates:
+        if found := list(_independent(design, own)):
+            parts.append(checked_weights(design, np.array([row for row, _ in found])))
+            texts += [text for _, text in found]
+    if not parts:
+        raise InputError("none of its differences can be estimated")
+    splits = tuple(accumulate(map(len, parts[:-1])))
+    return Contrast(label, f"{meaning}: {'; '.join(texts)}", np.vstack(parts), True, splits=splits)
+
+
 def omnibus_contrasts(design: Design, taken: set[str]) -> list[Contrast]:
     """Each tests those of its differences that the design can estimate."""
     found = []
     for name, meaning, candidates in _Standard(design).omnibus():
         label = file_label(name, taken)
-        rows: list[FloatArray] = []
-        texts = []
-        for parts in candidates:
-            try:
-                row = combined_row(design, _brackets(parts))
-                checked_weights(design, row[None])
-            except InputError:
-                continue
-            if np.linalg.matrix_rank(np.array([*rows, row])) > len(rows):
-                rows.append(row)
-                texts.append(_text(parts))
         try:
-            if not rows:
-                raise InputError("none of its differences can be estimated")
-            expression = f"{meaning}: {'; '.join(texts)}"
-            found.append(Contrast(label, expression, checked_weights(design, np.array(rows)), True))
+            found.append(_omnibus(design, label, meaning, candidates))
         except InputError as error:
             warn(f"The omnibus test {label} is skipped: {error}.")
     return found

@@ -267,3 +267,18 @@ def test_a_noisier_visit_is_pointed_out_in_the_log_and_the_outputs(study):
     said = "from the noise on one side: time (by"
     assert said in study.run("--contrast", "time: [session=3] - [session=1]")
     assert any(said in warning for warning in study.description()["Warnings"])
+
+
+def test_voxels_that_several_of_the_compared_scans_lack_are_not_tested(study, monkeypatch):
+    monkeypatch.setattr("lica_nipype.stages.masking.SHARE_OF_SCANS", 0.8)  # the study is tiny
+
+    def cut(data, _):
+        data[:4] = 0
+
+    for mask in study.inputs("_mask.nii.gz", "sub-*/ses-3")[:3]:
+        edit_image(mask, cut)
+    late, early = "late: [session=3] - [session=1]", "early: [session=2] - [session=1]"
+    said = study.run("--formula", "", "--contrast", late, "--contrast", early)
+    assert "too many of the scans compared lack them: late (" in said and "early (" not in said
+    p = {x: study.values(f"*contrast-{x}_stat-p_desc-lica_*.gz") for x in ("late", "early")}
+    assert p["late"][:4].min() == 1 and p["late"][4:].min() < 0.1 > p["early"][:4].min()

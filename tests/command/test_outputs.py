@@ -286,3 +286,12 @@ def test_streaming_from_disk_gives_the_same_result(study, clean, monkeypatch):
     monkeypatch.setattr("lica_nipype.stats.sandwich._DENSE_UP_TO", 0)
     study.run()
     study.agrees_with(clean, 1e-4)
+
+
+def test_new_covariates_last_through_further_designs(clean, tmp_path):
+    table = pd.read_csv(clean.data / "participants.tsv", sep="\t")
+    table["group"] = table.group.map({"patient": "control", "control": "patient"})
+    table.to_csv(tmp_path / "swapped.tsv", sep="\t", index=False)
+    own = load_results(clean.out)
+    swapped = own.with_design("group", covariates=tmp_path / "swapped.tsv")
+    assert (swapped.with_design("group + age").design.group != own.design.group).all()

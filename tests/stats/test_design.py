@@ -114,7 +114,7 @@ def test_a_missing_value_leaves_its_visits_out_by_name():
     design = design_of(table, "group + age")
     assert set(design.left_out.values()) == {"no value for age"} and len(design.subjects) == 29
     with pytest.warns(LicaWarning, match=r"sub-3 \(no value for age\)"):
-        design.warn_of_left_out(table)
+        design.announce(table)
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,7 @@ def test_a_missing_value_leaves_its_visits_out_by_name():
         ("group + age + born", {}, "born is collinear with age,"),
         ("group + sex + site", {}, "site is collinear with group,"),
         ("group + scanner", {}, "scanner is collinear with session,"),
-        ("months", {"time": "months"}, "months is collinear with months"),
+        ("months", {"time": "months"}, "months is also in --formula"),
         ("hand", {}, "Only one person has .* hand: 'left'"),
         ("field", {}, "field is 3 for every scan"),
         ("C(age)", {}, "Only one person"),
