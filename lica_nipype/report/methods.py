@@ -199,8 +199,10 @@ class Methods:
         ]
         if any(contrast["Omnibus"] for contrast in contrasts) and not is_model:
             text.append(
-                f"Omnibus tests were approximate Hotelling tests {self._cite('pustejovsky2018')}; "
-                "for any change, the smallest of the groups' p-values had Sidak's correction."
+                "Omnibus tests took the smallest p-value over groups or pairs of groups (or "
+                "slopes), "
+                "with Sidak's correction; each came from an approximate Hotelling test "
+                f"{self._cite('pustejovsky2018')}."
             )
         text.append(
             f"Within each contrast, the false discovery rate {self._cite('benjamini1995')} was "

@@ -27,12 +27,12 @@ class Contrast:
     omnibus: bool = False
     is_slope: bool = False
     """Whether it compares values of a numeric covariate, other than time."""
-    splits: tuple[int, ...] = ()
-    """The rows at which an omnibus test divides into parts that are tested apart."""
+    apart: tuple[FloatArray, ...] = ()
+    """Sets of rows that together span `weights`, if an omnibus test takes the best of them."""
 
     @property
-    def parts(self) -> list[FloatArray]:
-        return np.split(self.weights, self.splits)
+    def parts(self) -> tuple[FloatArray, ...]:
+        return self.apart or (self.weights,)
 
 
 def combined_row(design: Design, brackets: WeightedBrackets) -> FloatArray:

@@ -27,6 +27,8 @@ class Formula:
     categorical: dict[str, str | None]
     """Columns inside C(), with the reference level if one was given."""
     time: str | None
+    first: Term
+    """The formula's own first term, which the standard contrasts are about; () if it has none."""
 
     @property
     def columns(self) -> list[str]:
@@ -109,11 +111,12 @@ def parse_formula(modelling: Modelling) -> Formula:
             text = " + ".join(modelling.constant_terms)
             constant = _Parser(text, "--constant-terms", categorical).parse()
     problems.raise_any()
-    terms = _distinct(terms + constant)
+    first, terms = next(iter(terms), ()), _distinct(terms + constant)
     named = set(map(frozenset, constant))
     return Formula(
         tuple(terms),
         frozenset(term for term in terms if frozenset(term) in named),
         categorical,
         unquoted(modelling.time) if modelling.time else None,
+        first,
     )

@@ -66,15 +66,15 @@ class LinearModel:
         f, scale = sandwich.f_statistic(wald(effects, triangle)), sandwich.scale[0, 0]
         return scale * effects[0], scale**2 * covariance[0, 0], f
 
-    def _by_sandwich(self, component: int, parts: list[Sandwich], omnibus: bool) -> FloatArray:
-        n_rows, freedom = sum(x.n_rows for x in parts), min(x.freedom for x in parts)
+    def _by_sandwich(self, component: int, parts: list[Sandwich], contrast: Contrast) -> FloatArray:
+        n_rows, freedom = len(contrast.weights), min(part.freedom for part in parts)
         found = [self._statistics(component, part) for part in parts]
         effect, variance, f = found[0]
         if len(parts) > 1:
             scores = (NormalScores(part.n_rows, part.freedom, len(parts)) for part in parts)
             z = np.max([score(own[2]) for score, own in zip(scores, found, strict=True)], axis=0)
             f = NormalScores(n_rows, freedom).inverse(z)
-        return _layers(effect, variance, f, n_rows, freedom, omnibus)
+        return _layers(effect, variance, f, n_rows, freedom, contrast.omnibus)
 
     def _by_model(self, component: int, contrast: Contrast, population: Population) -> FloatArray:
         """Eqs. 9 and 10: W(v) adds the variance of the voxel's likeliest state to nu^2."""
@@ -100,7 +100,7 @@ class LinearModel:
         if population is None:
             sandwiches = self._sandwiches(contrast)
             layers = parallel_map(
-                lambda c: self._by_sandwich(c, sandwiches[c], contrast.omnibus), components
+                lambda c: self._by_sandwich(c, sandwiches[c], contrast), components
             )
             freedom = np.array([min(part.freedom for part in parts) for parts in sandwiches])
         else:

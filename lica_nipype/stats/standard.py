@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import accumulate, combinations
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,13 @@ from lica_nipype.stats.factors import Categorical
 
 Pattern = dict[str, str]
 _Sum = list[tuple[int, Pattern]]
+
+
+class _Omnibus(NamedTuple):
+    name: str
+    meaning: str
+    parts: list[list[_Sum]]
+    is_slope: bool
 
 
 def _minus(after: Pattern, before: Pattern) -> _Sum:
@@ -54,7 +62,7 @@ class _Standard:
 
     def __init__(self, design: Design) -> None:
         self.design, self.time = design, design.formula.time
-        first = next((term for term in design.formula.terms), ())
+        first = design.formula.first
         self.factor = design.factors[first[0]] if first else None
         self.varies = first not in design.formula.constant
 
@@ -109,34 +117,40 @@ class _Standard:
             for when, change in self._changes():
                 yield "c" + when[1:], change
 
-    def omnibus(self) -> Iterator[tuple[str, str, list[list[_Sum]]]]:
-        """Every pair is offered, lest an empty cell of the reference hide the others' difference.
+    def omnibus(self) -> Iterator[_Omnibus]:
+        """Each pair of groups, each group's changes and each slope is a part, tested by itself.
 
-        Changes within groups are parts of their own. Each rests on its own people, and one
-        approximate F for them all has far too light a tail.
+        One approximate F for groups of unequal size has far too light a tail. Every pair is
+        offered, so that an empty cell of the reference hides nothing.
         """
         factor, moments = self.factor, [moment for _, moment in self._moments()]
-        differences = [difference for _, _, difference in self._differences()]
         changes = _pairs(SESSION, self.design.sessions)
         if self.time:
             changes = [change for _, change in self._changes()]
             moments += changes
-        within = [changes]
+        within, is_slope = [changes], not isinstance(factor, Categorical)
+        differences = [difference for _, _, difference in self._differences()]
         if isinstance(factor, Categorical):
             differences = _pairs(factor.name, factor.levels)
-        if isinstance(factor, Categorical) and self.varies:
-            within = [
-                [_crossed([(1, {factor.name: x})], c) for c in changes] for x in factor.levels
-            ]
+            if self.varies:
+                within = [
+                    [_crossed([(1, {factor.name: x})], c) for c in changes] for x in factor.levels
+                ]
+
+        def parts(occasions: list[_Sum]) -> list[list[_Sum]]:
+            sums = [[_crossed(d, occasion) for occasion in occasions] for d in differences]
+            return [[each] for each in sums[0]] if is_slope else sums
+
         if factor is not None:
-            name = _capital(factor.name)
-            sums = [_crossed(d, moment) for d in differences for moment in moments]
-            yield f"any{name}", f"any effect of {factor.name}, at any visit", [sums]
+            name, meaning = _capital(factor.name), f"any effect of {factor.name}, at any visit"
+            yield _Omnibus(
+                f"any{name}", meaning, parts(moments if self.varies else moments[:1]), is_slope
+            )
             if changes and self.varies:
-                sums = [_crossed(d, change) for d in differences for change in changes]
-                yield f"any{name}ByVisit", f"any change in the effect of {factor.name}", [sums]
+                meaning = f"any change in the effect of {factor.name}"
+                yield _Omnibus(f"any{name}ByVisit", meaning, parts(changes), is_slope)
         if changes:
-            yield "anyChange", "any change over visits, in any group", within
+            yield _Omnibus("anyChange", "any change over visits, in any group", within, False)
 
 
 def standard_contrasts(design: Design) -> list[Contrast]:
@@ -164,26 +178,26 @@ def _independent(design: Design, candidates: list[_Sum]) -> Iterator[tuple[Float
                 yield row, _text(candidate)
 
 
-def _omnibus(design: Design, label: str, meaning: str, candidates: list[list[_Sum]]) -> Contrast:
-    parts: list[FloatArray] = []
-    texts: list[str] = []
-    for own in candidates:
-        if found := list(_independent(design, own)):
-            parts.append(checked_weights(design, np.array([row for row, _ in found])))
-            texts += [text for _, text in found]
+def _omnibus(design: Design, label: str, test: _Omnibus) -> Contrast:
+    found = ([row for row, _ in _independent(design, part)] for part in test.parts)
+    parts = tuple(checked_weights(design, np.array(rows)) for rows in found if rows)
     if not parts:
         raise InputError("none of its differences can be estimated")
-    splits = tuple(accumulate(map(len, parts[:-1])))
-    return Contrast(label, f"{meaning}: {'; '.join(texts)}", np.vstack(parts), True, splits=splits)
+    rows, texts = zip(*_independent(design, [x for part in test.parts for x in part]), strict=True)
+    weights, expression = (
+        design.in_coefficients(np.array(rows)),
+        f"{test.meaning}: {'; '.join(texts)}",
+    )
+    return Contrast(label, expression, weights, True, test.is_slope, parts)
 
 
 def omnibus_contrasts(design: Design, taken: set[str]) -> list[Contrast]:
     """Each tests those of its differences that the design can estimate."""
     found = []
-    for name, meaning, candidates in _Standard(design).omnibus():
-        label = file_label(name, taken)
+    for test in _Standard(design).omnibus():
+        label = file_label(test.name, taken)
         try:
-            found.append(_omnibus(design, label, meaning, candidates))
+            found.append(_omnibus(design, label, test))
         except InputError as error:
             warn(f"The omnibus test {label} is skipped: {error}.")
     return found

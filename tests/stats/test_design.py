@@ -157,3 +157,8 @@ def test_no_model_depends_on_the_reference_level():
 def test_too_few_people_are_refused():
     with pytest.raises(InputError, match=r"4 people are too few .* group \+ age \+ sex"):
         design_of(cohort((2, 2)), "group + age + sex")
+
+
+def test_constant_terms_alone_raise_no_contrasts_of_their_own():
+    design = design_of(cohort(), constant_terms=["age", "sex"])
+    assert [each.name for each in standard_contrasts(design)] == ["changeToy1", "changeToy2"]

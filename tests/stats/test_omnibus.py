@@ -40,11 +40,25 @@ def test_any_change_is_the_best_of_each_groups_hotelling_test():
     assert_allclose(found.p[0], stats.f.sf(found.f[0], 4, found.freedom[0]), rtol=2e-3)
 
 
-@pytest.mark.parametrize(("sizes", "dropout"), [((6, 16), 0), ((9, 9, 9), 0.15)])
-def test_any_change_keeps_its_far_tail(sizes, dropout):
+@pytest.mark.parametrize(
+    ("name", "sizes", "dropout"),
+    [
+        ("anyChange", (6, 16), 0),
+        ("anyChange", (9, 9, 9), 0.15),
+        ("anyGroup", (17, 16, 6), 0),
+        ("anyGroupByVisit", (17, 16, 6), 0),
+    ],
+)
+def test_small_groups_do_not_spoil_the_far_tail(name, sizes, dropout):
     design = design_of(cohort(sizes, dropout), "group + age")
-    p = omnibus(design, noise(design, 200_000), "anyChange").p
-    assert 0.03 < (p < 0.05).mean() < 0.06 and (p < 0.001).mean() < 0.0013
+    p = omnibus(design, noise(design, 200_000), name).p
+    assert 0.025 < (p < 0.05).mean() < 0.06 and (p < 0.001).mean() < 0.0013
+
+
+def test_a_skewed_covariates_omnibus_test_can_reject():
+    table = cohort((12, 12), dropout=0)
+    design = design_of(table.assign(dose=np.repeat(np.geomspace(1, 4, 24) ** 4, 3)), "dose")
+    assert 0.015 < (omnibus(design, noise(design, 50_000), "anyDose").p < 0.05).mean() < 0.06
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Effects, variances, degrees of freedom and resampling against dense formulas and libraries."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -94,7 +96,7 @@ def test_effects_variances_and_p_values_equal_the_dense_ones():
     design = design_of(cohort((8, 9, 7)), "group + age + score")
     maps = noise(design)
     assert [len(each.weights) for each in contrasts_of(design)] == [1, 6, 4, 6]
-    for contrast in contrasts_of(design)[:3]:
+    for contrast in (replace(each, apart=()) for each in contrasts_of(design)):
         found = LinearModel(maps, design, VARIANCES).test(
             contrast, NO_RESAMPLING, np.ones((2, 5), bool)
         )
