@@ -93,7 +93,7 @@ class LongitudinalICA(BaseEstimator):
                 "one."
             )
         design.announce(table)
-        with threads(self.n_jobs):
+        with threads(self.n_jobs or 1):
             self._fit(_reduce(X, settings), Subjects(table[SUBJECT]), design, settings)
         return self
 
@@ -157,7 +157,7 @@ class LongitudinalICA(BaseEstimator):
         check_is_fitted(self)
         options = {"n_permutations": n_permutations, "random_seed": self.random_state} | options
         settings = Testing(**options)
-        with threads(self.n_jobs):
+        with threads(self.n_jobs or 1):
             parsed = make_contrast(self._analysis.design, "contrast", contrast)
             self._analysis.warn_of_imbalance([parsed])
             return self._analysis.test(parsed, settings, None)
@@ -165,7 +165,7 @@ class LongitudinalICA(BaseEstimator):
     def predict(self, pattern: str) -> tuple[FloatArray, FloatArray]:
         """Eq. 7: maps (q, voxels) for a bracket such as '[group=AD, session=2]', and their SEs."""
         check_is_fitted(self)
-        with threads(self.n_jobs):
+        with threads(self.n_jobs or 1):
             parsed = make_contrast(self._analysis.design, "pattern", pattern, "--predict")
             found = self._analysis.predict(parsed, Testing())
         return found.effect, np.sqrt(found.variance)
@@ -189,8 +189,10 @@ def _table(
             raise InputError(
                 f"There are {n_scans} scans but {len(given)} rows of {name}. Give one for each."
             )
-    if n_scans < 2 or visits.isna().any() or pd.Series(list(subjects)).isna().any():
-        raise InputError("Give at least two scans, each with its subject and session.")
+    if n_scans < 2:
+        raise InputError("Give at least two scans.")
+    if (unknown := visits.isna() | pd.Series(list(subjects)).isna()).any():
+        raise InputError(f"Scan {unknown.idxmax()} has no subject or no session. Give it both.")
     table[SUBJECT], table[SESSION] = list(subjects), [str(label) for label in visits]
     if (twice := table.duplicated([SUBJECT, SESSION])).any():
         raise InputError(
@@ -203,8 +205,8 @@ def _table(
             (visits.sort_values() if pd.api.types.is_numeric_dtype(visits) else visits).unique()
         )
     order = [str(label) for label in dict.fromkeys(session_order)]
-    if unknown := set(table[SESSION]) - set(order):
-        raise InputError(f"session_order lacks {', '.join(sorted(unknown))}. List every session.")
+    if unplaced := set(table[SESSION]) - set(order):
+        raise InputError(f"session_order lacks {', '.join(sorted(unplaced))}. List every session.")
     return table, order
 
 

@@ -133,7 +133,7 @@ class Results:
         return pd.concat([self._study.table[[SUBJECT, SESSION]], values], axis=1)
 
     def _visit(self, subject: str, session: str | None) -> dict[str, Any]:
-        wanted = subject.removeprefix("sub-"), session and session.removeprefix("ses-")
+        wanted = str(subject).removeprefix("sub-"), session and str(session).removeprefix("ses-")
         for visit in self._stored.record.visits:
             if (visit["subject"], visit["session"]) == wanted:
                 return visit

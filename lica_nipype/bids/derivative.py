@@ -1,10 +1,10 @@
 """The output folder as a whole: whether it may be written, and its description."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from lica_nipype.bids.entities import parse_entities
+from lica_nipype.bids.entities import parse_entities, plain_label
 from lica_nipype.bids.metadata import read_json
 from lica_nipype.bids.names import LABEL_ENDINGS, UNKNOWN, bidsignore, group_files, visit_files
 from lica_nipype.bids.reduced import PATTERN
@@ -48,30 +48,36 @@ def _labels(desc: str) -> set[str]:
     return {(desc + ending).lower() for ending in LABEL_ENDINGS}
 
 
+def _subject_matter(entities: Mapping[str, str]) -> str:
+    space = entities.get("tpl") or entities.get("space") or UNKNOWN
+    cohort = f" cohort-{plain_label('cohort', entities['cohort'])}" if "cohort" in entities else ""
+    return f"task-{entities.get('task')} space-{space}{cohort}"
+
+
 def check_desc(
-    root: Path, desc: str, task: str | None, space: str | None, subjects: Sequence[str] = ("*",)
+    root: Path, desc: str, entities: Mapping[str, str], subjects: Sequence[str] = ("*",)
 ) -> None:
-    """Refuse a --desc whose names would collide, or that holds another task or space."""
-    used: dict[tuple[str, str | None, str | None], Path] = {}
+    """Refuse a --desc whose names would collide, or that holds another task, space or cohort."""
+    used: dict[tuple[str, str], Path] = {}
     for path in group_files(root, "tpl-*_desc-*_decomposition.json"):
-        entities = parse_entities(path.name)
-        used[entities["desc"], entities.get("task"), entities["tpl"]] = path
-    analyses = {other for other, _, _ in used}
+        found = parse_entities(path.name)
+        used[found["desc"], _subject_matter(found)] = path
+    analyses = {other for other, _ in used}
     for path in visit_files(root, PATTERN, subjects):
-        entities = parse_entities(path.name)
-        if entities["desc"] not in analyses:
-            owner = entities["desc"].removesuffix("PCA")
-            used[owner, entities.get("task"), entities.get("space")] = path
-    for (other, other_task, other_space), path in used.items():
+        found = parse_entities(path.name)
+        if found["desc"] not in analyses:
+            used[found["desc"].removesuffix("PCA"), _subject_matter(found)] = path
+    own = _subject_matter(entities)
+    for (other, matter), path in used.items():
         if other != desc and _labels(other) & _labels(desc):
             raise InputError(
                 f"--desc {desc} would share file names with the analysis {other}: see {path}. "
                 "Choose another label."
             )
-        if other == desc and (other_task, other_space or UNKNOWN) != (task, space or UNKNOWN):
+        if other == desc and matter != own:
             raise InputError(
-                f"--desc {desc} is in use for task-{other_task} space-{other_space}: see {path}. "
-                f"Give task-{task} space-{space} another --desc, or another OUTPUT_DIR."
+                f"--desc {desc} is in use for {matter}: see {path}. Give {own} another --desc, or "
+                "another OUTPUT_DIR."
             )
 
 

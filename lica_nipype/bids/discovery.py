@@ -80,7 +80,9 @@ def discover(bids_dir: Path, selection: Selection) -> Dataset:
             f"{folder} holds no {_describe(study)} magnitude BOLD for the selected people and "
             "sessions. Check --participant-label and --session-label."
         )
-    _report_absent(list(people or everyone), list(filter(is_selected, of_task)), bolds, folder)
+    lost = _without_bold(bolds, found, folder)
+    expected = list(filter(is_selected, [*of_task, *lost]))
+    _report_absent(list(people or everyone), expected, bolds, folder)
     return Dataset(
         root=root,
         preprocessed=folder,
@@ -216,14 +218,27 @@ def _require_one_layout(bolds: list[Bold], folder: Path) -> None:
         )
 
 
-def _report_absent(people: list[str], of_task: list[Bold], kept: list[Bold], folder: Path) -> None:
+def _without_bold(kept: list[Bold], found: list[Bold], folder: Path) -> list[Bold]:
+    """The task's runs that have confounds but no BOLD, or that spell the task in another case."""
+    task = kept[0].entities["task"]
+    imaged = {choices.acquisition(bold) for bold in found if bold.entities["task"] == task}
+    return [
+        run
+        for subject in dict.fromkeys(bold.entities["sub"] for bold in kept)
+        for run in tree.list_confounds(folder, subject)
+        if run.entities.get("task", "").casefold() == task.casefold()
+        and choices.acquisition(run) not in imaged
+    ]
+
+
+def _report_absent(people: list[str], expected: list[Bold], kept: list[Bold], folder: Path) -> None:
     """Say who, and which runs, were preprocessed but not in the way that is analysed."""
     scanned = {bold.entities["sub"] for bold in kept}
     absent = [f"sub-{s}" for s in people if s not in scanned and (folder / f"sub-{s}").is_dir()]
     used = set(map(choices.acquisition, kept))
     absent += [
         " ".join([visit_name(*bold.visit), *_run_entities(bold)])
-        for bold in of_task
+        for bold in expected
         if bold.entities["sub"] in scanned and choices.acquisition(bold) not in used
     ]
     if absent:

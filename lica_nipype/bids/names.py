@@ -119,7 +119,8 @@ def bidsignore() -> list[str]:
     """Released BIDS has no names for decompositions or statistical maps."""
     templates = (t for kind, t in (REDUCED | VISIT | GROUP).items() if kind != "denoised")
     suffixes = dict.fromkeys(re.findall(r"_([a-z]+)[.{][^_]*$", t)[0] for t in templates)
-    return ["*.html", "logs", "figures", "*_mask.dscalar.nii", *(f"*_{s}.*" for s in suffixes)]
+    cifti = ["*_mask.dscalar.nii", "*_bold.dtseries.nii", "*fsLR*_mask.*", "*fsLR*_bold.*"]
+    return ["*.html", "logs", "figures", *cifti, *(f"*_{s}.*" for s in suffixes)]
 
 
 def visit_files(root: Path, pattern: str, subjects: Sequence[str] = ("*",)) -> Iterator[Path]:

@@ -57,7 +57,10 @@ def _check_folders(root: Path, given: list[Path]) -> None:
     problems = Problems()
     for option, folder in [("BIDS_DIR", root), *(("--derivatives", path) for path in given)]:
         if not folder.is_dir():
-            problems.add(f"{option} {folder} is not a folder. Check the path.")
+            problems.add(
+                f"{option} {folder} is not a folder. Check the path. If every visit is already "
+                "stored, `group` needs only a folder with participants.tsv, or an empty one."
+            )
     problems.raise_any()
 
 

@@ -98,6 +98,14 @@ def list_bolds(root: Path, subject: str) -> Iterator[Bold]:
         yield from _bolds_among(folder, tuple(sorted(list_folder(folder))))
 
 
+def list_confounds(root: Path, subject: str) -> Iterator[Bold]:
+    """Every run that fMRIPrep began, as its confounds file shows, whether or not it has BOLD."""
+    for folder in _func_folders(root, subject):
+        for name in sorted(list_folder(folder)):
+            if name.endswith(".tsv") and _CONFOUNDS.fullmatch(name):
+                yield Bold(folder, name, parse_entities(name), ())
+
+
 def holds_bold(root: Path) -> bool:
     """Whether `root` is an fMRIPrep output. Stops at the first BOLD, raw or preprocessed."""
     for subject in list_subjects(root):

@@ -10,15 +10,8 @@ from lica_nipype.bids.entities import natural_key, some
 from lica_nipype.bids.records import Cell
 from lica_nipype.bids.tables import fold, warn_of_encoding
 from lica_nipype.errors import InputError, warn
+from lica_nipype.stats.column_names import as_factor, coded_groups, names_amounts, names_groups
 
-_GROUP_WORDS = frozenset(
-    {"group", "grp", "dx", "diagnosis", "arm", "cohort", "condition", "treatment", "class"}
-    | {"site", "centre", "center", "scanner", "batch", "study", "family", "manufacturer"}
-    | {"sex", "gender", "race", "ethnicity", "genotype", "category", "type", "subtype", "status"}
-)
-_QUANTITY_WORDS = frozenset(
-    {"age", "day", "week", "month", "year", "time", "score", "dose", "duration", "count", "number"}
-)
 _MISSING_NUMBERS = frozenset({"na", "n.a.", "null", ".", "-", "--", "?", "\u2013", "\u2014"})
 _MISSING_CODES = frozenset({-9999.0, -999.0, -99.0, -9.0, 999.0, 9999.0})
 _MOST_LEVELS_WITH_A_UNIT = 4
@@ -52,43 +45,25 @@ def _parse(text: str) -> _Number | None:
     return None
 
 
-def _words(name: str) -> list[str]:
-    words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)
-    return [w if w in _GROUP_WORDS else w.removesuffix("s") for w in map(str.lower, words)]
-
-
-def _names_groups(name: str) -> bool:
-    """True of `site_id`, `DX_bl` and `age_group`, but not of `age_at_diagnosis`."""
-    words = _words(name)
-    if words[-1:] == ["group"] or words[-2:] == ["group", "number"]:
-        return True
-    return bool(_GROUP_WORDS & set(words)) and not (_QUANTITY_WORDS - {"number"}) & set(words)
-
-
 def holds_levels(name: str, cells: Sequence[Cell]) -> bool:
     """Whether a column is a factor. One that could be read either way is refused."""
     written = [cell for cell in cells if cell.text.casefold() not in _MISSING_NUMBERS]
     words = [cell for cell in written if _parse(cell.text) is None]
     distinct = sorted({cell.text for cell in written}, key=natural_key)
-    as_factor = f"write C({name if name.isidentifier() else f'`{name}`'}) in the formula"
-    if _names_groups(name):
+    if names_groups(name):
         if words or any(re.fullmatch("0[0-9]+", text) for text in distinct):
             return True
         codes = {number.value for text in distinct if (number := _parse(text))}
-        if len(codes) > 2 and all(code.is_integer() for code in codes):
-            raise InputError(
-                f"{written[0].table.path}: {name} is coded {some(distinct)}, which would be fitted "
-                f"as one slope. If these are groups, {as_factor}; if they are amounts, give the "
-                "column another name, such as dose or score."
-            )
+        if refusal := coded_groups(name, codes):
+            raise InputError(f"{written[0].table.path}: {refusal}")
         return False
-    is_quantity = bool(_QUANTITY_WORDS & set(_words(name)))
+    is_quantity = names_amounts(name)
     if not words:
         padded = next((cell for cell in written if re.fullmatch("0[0-9]+", cell.text)), None)
         if padded and not is_quantity:
             raise InputError(
                 f"{padded.place}: {name} is {padded.text!r}, which could be a code or an amount. "
-                f"For codes, {as_factor}; for amounts, remove the leading zeros."
+                f"For codes, {as_factor(name)}; for amounts, remove the leading zeros."
             )
         return False
     measured = all(map(_WITH_UNIT.fullmatch, distinct)) and (
@@ -99,7 +74,8 @@ def holds_levels(name: str, cells: Sequence[Cell]) -> bool:
         also = f" ({len(others)} more rows are like it)" if others else ""
         raise InputError(
             f"{words[0].place}: {name} is {words[0].text[:40]!r}, not a number{also}. Write a "
-            f"plain number, or n/a if it is unknown. If the values are categories, {as_factor}."
+            "plain number, or n/a if it is unknown. If the values are categories, "
+            f"{as_factor(name)}."
         )
     return True
 

@@ -21,7 +21,9 @@ Times = dict[Visit, float]
 # For each pair of sessions, the people who had the first before the second.
 Precedence = dict[tuple[str, str], list[str]]
 
-_ELAPSED = re.compile(r"(day|week|month|year)s?((since|from).+)?|age")
+# Only events that happen once: days since the last dose can fall between visits.
+_EVENTS = "base|bl$|first|enrol|entry|start|inclusion|random|screen|birth|injury|diagnos|onset"
+_ELAPSED = re.compile(rf"(day|week|month|year)s?((since|from)({_EVENTS}).*)?|age")
 
 
 @dataclass(frozen=True)

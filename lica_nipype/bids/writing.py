@@ -19,12 +19,15 @@ if TYPE_CHECKING:
 
 GENERATED_BY = [{"Name": "lica-nipype", "Version": __version__}]
 
+_being_written: set[Path] = set()
+
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """A hidden path to write to, which takes the place of `path` if the block succeeds."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex}.part")
+    _being_written.add(temporary)
     try:
         yield temporary
         temporary.replace(path)
@@ -34,6 +37,13 @@ def atomic(path: Path) -> Iterator[Path]:
         raise
     finally:
         temporary.unlink(missing_ok=True)
+        _being_written.discard(temporary)
+
+
+def abandon_writes() -> None:
+    """Remove what this process has half written. It must end next."""
+    for path in list(_being_written):
+        path.unlink(missing_ok=True)
 
 
 def remove_partial_files(folder: Path) -> None:

@@ -36,7 +36,7 @@ def _people_by_visit(plan: Plan) -> Iterator[str]:
     sessions = list(dict.fromkeys(session for _, session in counts))
     if plan.study:
         design = plan.study.design
-        factors = [design.factors[name] for name in design.formula.columns[:1]]
+        factors = [design.factors[name] for name in design.formula.first[:1]]
         groups = ["all"] * len(design.table)
         if factors and isinstance(factors[0], Categorical):
             groups = [factors[0].levels[code] for code in factors[0].codes]

@@ -2,6 +2,7 @@
 
 import errno
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,14 @@ from nipype.interfaces.base import (
 
 from lica_nipype import __version__
 from lica_nipype.arrays import threads
+from lica_nipype.bids.entities import parse_entities, plain_label
 from lica_nipype.bids.study_design import Tables
 from lica_nipype.errors import InputError, collect_warnings
 from lica_nipype.option_help import HELP
 from lica_nipype.settings import AUTO, CHOICES, DEFAULTS, Settings
 
 _FILES = ("covariates", "mask", "reference_maps")
+_RUN_KEYS = ("sub", "ses", "task", "acq", "ce", "dir", "run")
 
 
 def option(name: str) -> Any:
@@ -114,6 +117,24 @@ class Step(SimpleInterface, ABC):
 
     def _paths(self, name: str) -> list[Path | None]:
         return [item and Path(item).absolute() for item in self._each(name)]
+
+    def _companions(self, name: str, keys: Sequence[str] = _RUN_KEYS) -> list[Path | None]:
+        """Files whose names, where they have `keys`, agree with their BOLD file's."""
+        paths = self._paths(name)
+        for bold, path in zip(self.inputs.bold_files, paths, strict=True):
+            own, other = parse_entities(bold), parse_entities(path.name if path else "")
+            for key in (key for key in keys if key in own and key in other):
+                if plain_label(key, own[key]) != plain_label(key, other[key]):
+                    raise InputError(
+                        f"{path} is for {key}-{other[key]}, but is paired with {bold}. Give "
+                        f"{name} in the order of bold_files."
+                    )
+        return paths
+
+    def _masks(self) -> list[Path | None]:
+        """One mask may serve everybody, or all of a person's runs."""
+        is_shared = len(self.inputs.bold_files) > 1 == len(set(self._each("mask_files")))
+        return self._companions("mask_files", () if is_shared else ("sub",))
 
     def _run_interface(self, runtime: Any) -> Any:
         folder = Path(runtime.cwd)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import File, InputMultiObject, OutputMultiObject, TraitedSpec, traits
+from nipype.utils.misc import flatten
 
 from lica_nipype.bids.fingerprint import fingerprint, key_of
 from lica_nipype.bids.names import sidecar
@@ -32,8 +33,8 @@ class _Inputs(Inputs):
     def get_hashval(self, hash_method: str | None = None) -> tuple[Any, str]:
         """Nipype hashes neither the files' names nor the sidecars that are found beside them."""
         described, digest = super().get_hashval(hash_method)
-        runs = [Path(path) for path in self.bold_files or []]
-        is_given = self.sidecar_files and all(self.sidecar_files)
+        runs = [Path(path) for path in flatten(self.bold_files or [])]  # a MapNode nests them
+        is_given = self.sidecar_files and all(flatten(self.sidecar_files))
         found = [] if is_given else [fingerprint(sidecar(run)) for run in runs]
         return described, key_of(digest, [run.name for run in runs], found)
 
@@ -64,9 +65,9 @@ class ConfoundRegression(Step):
     def _work(self, root: Path, folder: Path) -> dict[str, Any]:
         denoising = self._settings().denoising
         outputs: dict[str, list[Any]] = {name: [] for name in _Outputs().copyable_trait_names()}
-        names = ("bold_files", "confounds_files", "sidecar_files", "mask_files")
+        files = map(self._companions, ("bold_files", "confounds_files", "sidecar_files"))
         stems: set[str] = set()
-        for bold, confounds, metadata, mask in zip(*map(self._paths, names), strict=True):
+        for bold, confounds, metadata, mask in zip(*files, self._masks(), strict=True):
             assert bold is not None
             metadata = metadata or (sidecar(bold) if sidecar(bold).is_file() else None)
             run = prepare_run(

@@ -55,7 +55,7 @@ class Inference(Step):
         desc, entities = settings.outputs.desc, source.record.entities
         check_ours(root)
         with staging.sole_use(root, desc):
-            check_desc(root, desc, entities.get("task"), entities.get("space"))
+            check_desc(root, desc, entities)
             staged = analyse(source, settings, self._tables(), root, self._given("warnings", []))
             files = sorted(
                 root / path.relative_to(staged.root) for path in analysis_files(staged.root, desc)

@@ -47,10 +47,11 @@ class PPCAWhitening(Step):
 
     def _visits(self) -> dict[tuple[str, str | None], list[RunInput]]:
         visits: dict[tuple[str, str | None], list[RunInput]] = {}
-        files = map(self._paths, ("bold_files", "operator_files", "mask_files"))
+        files = self._paths("bold_files"), self._paths("operator_files"), self._masks()
         for bold, operator, mask, *labels in zip(
             *files, self._each("subjects"), self._each("sessions"), strict=True
         ):
+            assert bold is not None
             run = PreparedRun.load(operator) if operator else prepare_run(RunFiles(bold), UNTOUCHED)
             if run.record.source != bold.name:
                 raise InputError(

@@ -40,7 +40,7 @@ class Cells:
 
     def __init__(self, design: Design) -> None:
         self.design, occasion = design, design.occasion
-        first = next((design.factors[term[0]] for term in design.formula.terms), None)
+        first = next((design.factors[name] for name in design.formula.first), None)
         self.factor: Factor | None = None if first is occasion else first
         self.groups = [Level("everyone", ())]
         self.group_of: IntArray = np.zeros(len(design.rows), int)

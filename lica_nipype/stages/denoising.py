@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray
+from lica_nipype.arrays import BoolArray, FloatArray
+from lica_nipype.bids.entities import some
 from lica_nipype.bids.grid import Grid, Mask, VolumeGrid, resample
 from lica_nipype.bids.images import ImageFile, read_mask, write_maps
 from lica_nipype.bids.writing import write_sidecar
@@ -24,13 +25,30 @@ class DenoisedRun:
     """The brain mask, less the voxels that are constant or not finite."""
     level: float | None
     """The mean signal in the head; None for data whose mean was removed earlier."""
+    fault: str | None = None
+    """Why the run cannot be used, if its image shows a reason."""
 
     def on(self, grid: Grid) -> "DenoisedRun":
         if grid == self.mask.grid:
             return self
         warn("Some visits have runs on different grids. They were resampled to the first run's.")
         values, mask = resample(np.vstack([self.mean, self.coordinates]), self.mask, grid)
-        return DenoisedRun(values[1:], values[0], mask, self.level)
+        return DenoisedRun(values[1:], values[0], mask, self.level, self.fault)
+
+
+def _blank_volume(series: FloatArray, kept: BoolArray) -> str | None:
+    """A kept volume of NaN, or of zeros amid a baseline, would outweigh every network."""
+    sample = series[:, :: max(1, series.shape[1] // 500)]
+    finite = np.isfinite(sample)
+    has_signal = (finite & (sample != 0)).any(axis=1)
+    if not (has_signal & kept).any():
+        return None
+    others = np.where(finite, sample, 0)[has_signal & kept]
+    has_baseline = others.mean(dtype=float) > 3 * others.std(axis=0, dtype=float).mean()
+    blank = np.flatnonzero(kept & ~(has_signal if has_baseline else finite.any(axis=1)))
+    if not len(blank):
+        return None
+    return f"blank volumes, counted from 0: {some(blank)}; restore the image, or censor them"
 
 
 def denoise_run(bold: Path, mask_file: Path | None, run: PreparedRun, fwhm: float) -> DenoisedRun:
@@ -46,7 +64,10 @@ def denoise_run(bold: Path, mask_file: Path | None, run: PreparedRun, fwhm: floa
     if mask_file is None and isinstance(grid, VolumeGrid):
         warn("Some runs have no brain mask, so all their voxels that vary are used.")
     inside = np.ones(grid.size, bool) if mask_file is None else read_mask(mask_file, grid).inside
-    coordinates, mean = run.operator.project(image.read(inside))
+    series = image.read(inside)
+    fault = _blank_volume(series, run.operator.kept)
+    coordinates, mean = run.operator.project(series)
+    del series
     with np.errstate(invalid="ignore", over="ignore"):
         deviation = np.sqrt(np.einsum("dv,dv->v", coordinates, coordinates) / len(coordinates))
     valid = np.isfinite(deviation) & (deviation > 0)
@@ -54,13 +75,15 @@ def denoise_run(bold: Path, mask_file: Path | None, run: PreparedRun, fwhm: floa
         coordinates, mean = coordinates.compress(valid, axis=1), mean[valid]
         inside[inside] = valid
     if not valid.any():
-        return DenoisedRun(coordinates, mean, Mask(grid, inside), None)
+        return DenoisedRun(coordinates, mean, Mask(grid, inside), None, fault)
     bright = mean >= min(0.25 * np.quantile(mean, 0.98), mean.max())  # not air, if there is no mask
     level = float(mean[bright].mean(dtype=float))
     has_baseline = level > 3 * np.median(deviation[valid][bright])
     if isinstance(grid, VolumeGrid):
         smooth(coordinates, grid.box(inside), grid.voxel_sizes[::-1], fwhm)
-    return DenoisedRun(coordinates, mean, Mask(grid, inside), level if has_baseline else None)
+    return DenoisedRun(
+        coordinates, mean, Mask(grid, inside), level if has_baseline else None, fault
+    )
 
 
 def spatial_fields(grid: Grid, entities: Any) -> dict[str, Any]:

@@ -45,9 +45,7 @@ def _common_grid(visits: Sequence[Reduced]) -> tuple[Grid, list[bool]]:
             raise InputError(
                 f"{some(odd)} do not have the others' {grids[common]}. Leave them out."
             )
-        warn(
-            f"{len(odd)} visits were resampled to the commonest grid, {grids[common]}: {some(odd)}."
-        )
+        warn(f"These visits were resampled to the commonest grid, {grids[common]}: {some(odd)}.")
     return grids[common], differs
 
 

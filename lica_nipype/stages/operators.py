@@ -121,7 +121,7 @@ def _alternatives(record: RunRecord, confounds: Confounds, settings: Denoising) 
         milder["--nuisance-regressors 24P"] = left(4 * len(MOTION), settings.upper_bpf)
     if settings.upper_bpf:
         milder["--upper-bpf 0"] = left(n_regressors, 0)
-    return ", ".join(f"{option} would leave {count}" for option, count in milder.items())
+    return ", ".join(f"{option} would leave {count}" for option, count in milder.items() if count)
 
 
 def _prepare(files: RunFiles, settings: Denoising) -> tuple[RunRecord, TemporalOperator]:

@@ -167,7 +167,7 @@ def _find_visits(plan: Plan, bids_dir: Path, problems: Problems) -> None:
             with problems.gather():
                 plan.visits.append(_plan_visit(plan, runs))
         if plan.level == "group" and not selection.participant_label:
-            _mention_strays(plan, {run.subject for run in dataset.runs})
+            _mention_strays(plan, dataset.runs)
     plan.tables = Tables(list(map(str, roots)), covariates, selection.session_label)
 
 
@@ -203,12 +203,21 @@ def _plan_visit(plan: Plan, runs: list[Run]) -> PlannedVisit:
     )
 
 
-def _mention_strays(plan: Plan, subjects: set[str]) -> None:
-    folders = sorted(plan.output_dir.glob("sub-*/"))
-    if strays := [path.name for path in folders if path.name.removeprefix("sub-") not in subjects]:
+def _mention_strays(plan: Plan, runs: Sequence[Run]) -> None:
+    root, selection = plan.output_dir, plan.settings.selection
+    subjects = {f"sub-{run.subject}" for run in runs}
+    strays = [path.name for path in sorted(root.glob("sub-*/")) if path.name not in subjects]
+    if not (selection.session_label or selection.bids_filter_file):
+        visits = {(f"sub-{run.subject}", f"ses-{run.session}") for run in runs}
+        records = sorted(
+            root.glob(f"sub-*/ses-*/func/*_desc-{plan.storage.desc}PCA_components.json")
+        )
+        stored = (path.parts[-4:-2] for path in records)
+        strays += [" ".join(each) for each in stored if each[0] in subjects and each not in visits]
+    if strays:
         warn(
-            f"{some(strays)} have files in {plan.output_dir} but no selected run in {plan.source}, "
-            "and are not analysed."
+            f"Not analysed, though {root} has files for them: {some(strays)}. {plan.source} holds "
+            "no selected run of theirs."
         )
 
 
@@ -216,9 +225,7 @@ def _check_names(plan: Plan) -> None:
     entities = plan.visits[0].record.entities
     own = sorted({visit.record.visit[0] for visit in plan.visits})
     subjects = ["*"] if plan.level == "group" else own
-    check_desc(
-        plan.output_dir, plan.settings.outputs.desc, entities["task"], entities["space"], subjects
-    )
+    check_desc(plan.output_dir, plan.settings.outputs.desc, entities, subjects)
 
 
 def _measure(plan: Plan) -> None:
@@ -234,5 +241,8 @@ def _measure(plan: Plan) -> None:
         plan.n_voxels = read_mask(run.mask, plan.grid).size if run.mask else plan.grid.size
     if plan.settings.sample.mask and plan.level == "group":
         path = Path(plan.settings.sample.mask)
+        values = ImageFile.open(path).read(first=1)
+        if ((values > 0) & (values < 0.5)).any():
+            warn(f"--mask {path} holds fractions, and all above 0 count. Threshold it first.")
         if read_mask(path, plan.grid).size == 0:
             raise InputError(f"--mask {path} has no voxel inside the scans' grid. Check its space.")

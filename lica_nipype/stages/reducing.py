@@ -96,8 +96,8 @@ def _denoise_all(stored: Reduced, runs: Sequence[RunInput], fwhm: float) -> dict
     denoised = {index: run.on(grids[0]) for index, run in denoised.items()}
     largest = max((run.mask.size for run in denoised.values()), default=0)
     for index, run in list(denoised.items()):
-        if run.mask.size < max(2, LEAST_COVERAGE * largest):
-            reason = f"only {run.mask.size} voxels in its brain mask have signal"
+        if run.fault or run.mask.size < max(2, LEAST_COVERAGE * largest):
+            reason = run.fault or f"only {run.mask.size} voxels in its brain mask have signal"
             records[index] = replace(records[index], excluded=reason)
             del denoised[index]
     return denoised

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from lica_nipype.bids.choices import parse_space
-from lica_nipype.bids.entities import Labels, parse_entities, some
+from lica_nipype.bids.entities import Labels, parse_entities, plain_label, some
 from lica_nipype.bids.names import visit_files
 from lica_nipype.bids.reduced import PATTERN, Reduced, VisitRecord
 from lica_nipype.errors import InputError, Problems, warn
@@ -57,8 +57,19 @@ def _check_finished(root: Path, found: list[Reduced], selection: Selection) -> N
         )
 
 
-def _study_of(record: VisitRecord) -> tuple[str | None, str | None]:
-    return record.entities.get("task"), record.entities.get("space")
+def _study_of(record: VisitRecord) -> tuple[str, ...]:
+    keys = ("task", "space", "cohort", "den")
+    return tuple(plain_label(key, record.entities.get(key, "")) for key in keys)
+
+
+def _is_ambiguous(usable: list[Reduced], desc: str) -> bool:
+    """Whether other analyses stored a visit from different files, and this one did not store it."""
+    sources = {tuple(run.source for run in each.record.runs) for each in usable}
+    return len(sources) > 1 and usable[0].record.desc != desc
+
+
+def _descs(visits: list[Reduced]) -> str:
+    return some(each.record.desc for each in visits)
 
 
 def stored_visits(storage: Storage, settings: Settings, why: str) -> list[Reduced]:
@@ -79,7 +90,8 @@ def stored_visits(storage: Storage, settings: Settings, why: str) -> list[Reduce
     studies = {_study_of(each.record) for each in own or found}
     if len(studies) > 1:
         raise InputError(
-            f"{storage.root} stores several tasks or spaces. Choose with --task-id and --space."
+            f"{storage.root} stores several tasks, spaces, cohorts or densities. Choose with "
+            "--task-id and --space, as in --space MNIPediatricAsym:cohort-1."
         )
     visits: dict[tuple[str, str | None], list[Reduced]] = {}
     for each in sorted(found, key=lambda each: each.record.desc != storage.desc):
@@ -87,10 +99,12 @@ def stored_visits(storage: Storage, settings: Settings, why: str) -> list[Reduce
             visits.setdefault(each.record.visit, []).append(each)
     wanted, chosen = settings.denoising.options(), []
     unfit: dict[str, list[str]] = {}
+    ambiguous: list[Reduced] = []
     for candidates in visits.values():
         alike = [each for each in candidates if each.record.denoising == wanted]
-        if usable := next(filter(storage.suffices, alike), None):
-            chosen.append(usable)
+        if usable := list(filter(storage.suffices, alike)):
+            chosen.append(usable[0])
+            ambiguous += usable if _is_ambiguous(usable, storage.desc) else []
             continue
         stored_with = candidates[0].record.denoising
         differing = " ".join(f"{flag(k)} {v}" for k, v in stored_with.items() if wanted.get(k) != v)
@@ -102,13 +116,23 @@ def stored_visits(storage: Storage, settings: Settings, why: str) -> list[Reduce
         unfit.setdefault(cause, []).append(candidates[0].record.name)
     for cause, names in unfit.items():
         problems.add(
-            f"What {storage.root} stores for {some(names)} {cause}, and cannot be made again: "
-            f"{why} Give `group` the options that `participant` had."
+            f"What {storage.root} stores for {some(names)} {cause}. Give `group` the options that "
+            f"`participant` had. It cannot be made again: {why}"
+        )
+    if ambiguous:
+        problems.add(
+            f"{storage.root} stores {some(each.record.name for each in ambiguous)} more than once, "
+            f"from different runs. Choose with --desc: {_descs(ambiguous)}."
         )
     problems.raise_any()
+    if len({each.record.desc for each in chosen}) > 1:
+        warn(
+            f"The stored visits come from several analyses ({_descs(chosen)}). Check in the QC "
+            "table that all of them selected the same runs."
+        )
     if chosen:
         log.info(
-            f"The input holds no images, so the {len(chosen)} visits stored in {storage.root} are "
-            "used"
+            f"The input holds no images, so the {len(chosen)} visits stored in {storage.root} "
+            f"under --desc {_descs(chosen)} are used"
         )
     return sorted(chosen, key=lambda each: each.record.sort_key())

@@ -178,7 +178,8 @@ class Design:
             more = f" and {len(named) - 10} more" if len(named) > 10 else ""
             warn(
                 f"{len(self.left_out)} visits are left out of the tests: "
-                f"{'; '.join(named[:10])}{more}."
+                f"{'; '.join(named[:10])}{more}. A table with a row for each visit needs the value "
+                "in every row."
             )
 
 

@@ -6,6 +6,7 @@ from lica_nipype.arrays import FloatArray
 from lica_nipype.errors import InputError, Problems, warn
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.variances import column_basis
+from lica_nipype.stats.column_names import coded_groups
 from lica_nipype.stats.factors import Categorical, Factor, Numeric
 from lica_nipype.stats.formula import Term
 
@@ -23,6 +24,8 @@ def check_factor(factor: Factor, subjects: Subjects, is_time: bool) -> None:
             raise InputError(
                 f"{name} is {factor.values[0]:g} for every scan. Take it out of the model."
             )
+        if refusal := not is_time and coded_groups(name, set(factor.values.tolist())):
+            raise InputError(refusal)
         if is_time and not any(np.ptp(factor.values[own]) for own in subjects.scans):
             raise InputError(
                 f"--time {name} does not change between anyone's visits. Name a column with a "

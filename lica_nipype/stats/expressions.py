@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from dataclasses import dataclass
 
 from lica_nipype.errors import InputError
@@ -104,7 +105,8 @@ def split_name(text: str, option: str) -> tuple[str, str]:
 
 def file_label(name: str, taken: set[str]) -> str:
     """Letters and digits only, with a number added if `taken` has it in any letter case."""
-    label = stem = re.sub("[^A-Za-z0-9]", "", name)[:MAX_NAME_LENGTH] or "contrast"
+    unaccented = unicodedata.normalize("NFKD", name)
+    label = stem = re.sub("[^A-Za-z0-9]", "", unaccented)[:MAX_NAME_LENGTH] or "contrast"
     number = 1
     while label.lower() in taken:
         number += 1

@@ -158,6 +158,8 @@ def standard_contrasts(design: Design) -> list[Contrast]:
     taken, found = set[str](), []
     for name, parts in _Standard(design).contrasts():
         label = file_label(name, taken)
+        if label != file_label(name, set()):
+            warn(f"{label} is {_text(parts)}. Its last digit only tells it from a name like it.")
         try:
             found.append(single_contrast(design, label, _text(parts), _brackets(parts)))
         except InputError as error:

@@ -19,6 +19,7 @@ from multiprocessing.process import BaseProcess
 
 from nipype.pipeline.engine import Node
 
+from lica_nipype.bids.writing import abandon_writes
 from lica_nipype.workflows.failures import Failure
 from lica_nipype.workflows.scheduler import Backend, Outcome
 from lica_nipype.workflows.signals import STOPPING, describe_signal
@@ -27,6 +28,8 @@ from lica_nipype.workflows.steps import THREAD_VARIABLES, forward_records, repla
 _PR_SET_PDEATHSIG = 1
 # A worker's own children keep its pipe open, so its death may go unannounced.
 _SECONDS_BETWEEN_CHECKS = 1.0
+_TIDY_AND_END = signal.SIGUSR2
+_SECONDS_TO_TIDY = 5.0
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,13 @@ class MultiProc(Backend):
         """No node is taken before its inputs exist."""
 
     def close(self) -> None:
+        deadline = time.monotonic() + _SECONDS_TO_TIDY
+        for worker in self._busy:
+            if worker.process.pid and worker.process.is_alive():
+                os.kill(worker.process.pid, _TIDY_AND_END)
         for worker in self._workers:
+            if worker in self._busy:
+                worker.process.join(max(0, deadline - time.monotonic()))
             worker.process.kill()
         for worker in self._workers:
             worker.process.join()
@@ -128,6 +137,7 @@ def _serve(connection: Connection, nodes: dict[int, Node], parent: int) -> None:
     for number in STOPPING:
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, signal.SIG_DFL)
+    signal.signal(_TIDY_AND_END, _tidy_and_end)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOPPING)
     forward_records(connection.send)
     while True:
@@ -136,6 +146,13 @@ def _serve(connection: Connection, nodes: dict[int, Node], parent: int) -> None:
         failure = run_node(nodes[index], threads)
         sys.stdout.flush()
         connection.send(failure)
+
+
+def _tidy_and_end(*_: object) -> None:
+    try:
+        abandon_writes()
+    finally:
+        os._exit(1)
 
 
 def _die_with(parent: int) -> None:

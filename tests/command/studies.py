@@ -2,7 +2,10 @@
 
 import io
 import json
+import subprocess
+import sys
 from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -49,6 +52,11 @@ class Study:
 
     def description(self):
         return json.loads(self.output("*_decomposition.json").read_text())
+
+    def validator_errors(self):
+        validator = Path(sys.executable).with_name("bids-validator-deno")
+        done = subprocess.run([validator, self.out, "--json"], capture_output=True, text=True)
+        return [x for x in json.loads(done.stdout)["issues"]["issues"] if x["severity"] == "error"]
 
     def agrees_with(self, other, tolerance=5e-3):
         for pattern in (POPULATION, Z):

@@ -33,7 +33,7 @@ def test_uncompressed_big_endian_and_scaled_integer_images(study, clean):
 def test_another_orientation_is_copied_exactly(study, clean):
     for path in study.inputs(".nii.gz", "sub-01/ses-1"):
         edit_image(path, lambda _, image: image.as_reoriented([[1, -1], [0, 1], [2, -1]]))
-    assert "1 visits were resampled" in study.run()
+    assert "visits were resampled" in study.run()
     study.agrees_with(clean)
     assert study.table("*_qc.tsv").resampled.tolist()[:2] == [True, False]
 
@@ -207,6 +207,7 @@ def test_cifti_gives_the_volumes_result(study, real_data):
         2,
         "--write-denoised",
     )
+    assert study.validator_errors() == []
     name = "*contrast-patientVscontrolAt2_stat-z"
     found = nib.load(
         study.output(f"tpl-fsLR_task-rest_den-91k{name}_desc-lica_statmap.dscalar.nii")
@@ -282,3 +283,15 @@ def test_voxels_that_several_of_the_compared_scans_lack_are_not_tested(study, mo
     assert "too many of the scans compared lack them: late (" in said and "early (" not in said
     p = {x: study.values(f"*contrast-{x}_stat-p_desc-lica_*.gz") for x in ("late", "early")}
     assert p["late"][:4].min() == 1 and p["late"][4:].min() < 0.1 > p["early"][:4].min()
+
+
+@pytest.mark.parametrize("blank", [0, np.nan])
+def test_a_run_with_a_blank_volume_is_left_out_with_the_reason(study, clean, blank):
+    kept = clean.table("*desc-lica_mixing.tsv", "sub-01/ses-1").dropna().index[20]
+
+    def spoil(data, _):
+        data[..., kept] = blank
+
+    edit_image(study.bold(), spoil)
+    study.run()
+    assert f"blank volumes, counted from 0: {kept};" in study.table("*_qc.tsv").reason[0]

@@ -1,10 +1,6 @@
 """The derivatives: their names, their content, and running again."""
 
-import json
 import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -102,11 +98,7 @@ def test_the_validator_finds_no_error_and_pybids_can_query(study):
         "--n-permutations",
         9,
     )
-    validator = Path(sys.executable).with_name("bids-validator-deno")
-    done = subprocess.run([validator, study.out, "--json"], capture_output=True, text=True)
-    assert [
-        x for x in json.loads(done.stdout)["issues"]["issues"] if x["severity"] == "error"
-    ] == []
+    assert study.validator_errors() == []
     layout = BIDSLayout(study.out, validate=False, is_derivative=True)
     (found,) = layout.get(subject="01", session="1", desc="licaDenoised", extension=".nii.gz")
     assert found.get_metadata()["RepetitionTime"] == nib.load(found.path).header.get_zooms()[3] == 2

@@ -65,6 +65,12 @@ def test_a_crash_names_its_node_cause_and_log(tmp_path, plugin):
     assert "in _run_interface" in log.read_text()
 
 
+def test_a_step_that_is_stopped_leaves_no_half_written_file(tmp_path):
+    with pytest.raises(RunFailed, match="No space left"):
+        run(fan_in(tmp_path, "write", "crash amid a write"), tmp_path)
+    assert list((tmp_path / "written").iterdir()) == []
+
+
 def test_keep_going_finishes_the_rest_and_a_second_run_reuses_it(tmp_path):
     with pytest.raises(RunFailed, match=r"toy\.s0"):
         run(fan_in(tmp_path, "die", ""), tmp_path, nprocs=1, plugin_args={"keep_going": True})

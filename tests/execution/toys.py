@@ -12,6 +12,7 @@ from nipype.interfaces.base import SimpleInterface, TraitedSpec, traits
 from threadpoolctl import threadpool_info
 
 from lica_nipype.bids.roots import NoRunsError
+from lica_nipype.bids.writing import atomic
 from lica_nipype.errors import InputError
 from lica_nipype.workflows.execution import Execution, run_workflow
 
@@ -43,7 +44,14 @@ class Step(SimpleInterface):
             raise InputError(f"{stem.name} is bad.", "All are bad.")
         if action == "find nothing":
             raise NoRunsError("Nothing is there.")
-        if action == "crash":
+        if action == "write":
+            with atomic(stem.parent / "written" / "whole") as temporary:
+                temporary.write_text("half")
+                time.sleep(120)
+        while action == "crash amid a write" and not list(stem.parent.glob("written/.*")):
+            assert time.time() < start + 60, "no other step wrote"
+            time.sleep(0.01)
+        if action in ("crash", "crash amid a write"):
             raise OSError(28, "No space left on device")
         if action == "die":
             os.kill(os.getpid(), signal.SIGKILL)

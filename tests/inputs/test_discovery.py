@@ -341,3 +341,13 @@ def test_an_unreadable_person_is_refused_not_dropped(tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"sub-02.*Permission denied"):
         find(tmp_path)
     assert len(find(tmp_path, participant_label="01").runs) == 1
+
+
+def test_a_run_without_its_bold_or_with_a_misspelt_task_is_named(tmp_path):
+    add_run(tmp_path)
+    next(add_run(tmp_path, "sub-01_ses-2_task-rest").glob("*bold.nii.gz")).unlink()
+    add_run(tmp_path, "sub-01_ses-3_task-Rest")
+    add_run(tmp_path, "sub-01_ses-4_task-nback")
+    with pytest.warns(LicaWarning, match=r"BOLD: sub-01 ses-2, sub-01 ses-3\.$"):
+        assert labels(find(tmp_path), "ses") == ["1"]
+    assert labels(find(tmp_path, session_label=["1"]), "ses") == ["1"]

@@ -102,3 +102,14 @@ def test_times_against_the_numbers_are_reported(tmp_path):
         assert order_visits(visits, roots=[tmp_path]).labels == ("1", "2")
     with pytest.warns(LicaWarning, match="against the numbers"):
         assert order_visits(visits[:2], roots=[tmp_path]).labels == ("2", "1")
+
+
+def test_time_since_a_recurring_event_is_no_clock(tmp_path):
+    def order(column):
+        table = tmp_path / "covariates.tsv"
+        table.write_text(f"participant_id\tsession_id\t{column}\n01\tpre\t3\n01\tpost\t9\n")
+        return order_visits([("01", "post"), ("01", "pre")], file=table).labels
+
+    assert order("days_since_baseline") == order("Days from injury") == ("pre", "post")
+    with pytest.raises(InputError, match="cannot be told"):
+        order("days_since_last_dose")

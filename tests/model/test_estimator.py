@@ -45,6 +45,7 @@ def test_networks_and_their_number_are_recovered(study, arrays, model):
     assert model.active_probability_[order][study.nodes > 0].mean() > 0.9
 
 
+@pytest.mark.filterwarnings("ignore:In these contrasts most networks")  # two of four change
 def test_a_planted_change_is_found_and_the_rest_holds_its_level(study, model):
     order = match(study.population_maps, model.components_)[0]
     test = model.test(DECLINE, n_permutations=99)

@@ -6,7 +6,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from nipype import Node
+from nipype import MapNode, Node
 
 from lica_nipype import InputError, load_results
 from lica_nipype.interfaces import ConfoundRegression, EMFit, Inference, PPCAWhitening
@@ -111,3 +111,27 @@ def test_files_given_to_other_people_are_fitted_again(tiny, tmp_path, monkeypatc
         ).run()
         fit = EMFit(reduced_files=stored.outputs.reduced_files, **FITTING).run().outputs
         assert [Path(path).name[4] for path in fit.visit_maps_files] == list(subjects)
+
+
+def test_files_in_another_order_than_their_runs_are_refused(tiny, tmp_path):
+    bolds, confounds, masks = (
+        inputs(tiny.study, ending)[:4]
+        for ending in ("bold.nii.gz", "timeseries.tsv", "mask.nii.gz")
+    )
+    for interface in (
+        ConfoundRegression(bold_files=bolds[:2], confounds_files=confounds[1::-1]),
+        PPCAWhitening(bold_files=bolds, mask_files=masks[::-1]),
+    ):
+        with pytest.raises(InputError, match="in the order of bold_files"):
+            interface.run(cwd=str(tmp_path))
+    shared = PPCAWhitening(bold_files=bolds, mask_files=masks[:1] * 4, n_components=2)
+    assert len(shared.run(cwd=str(tmp_path)).outputs.reduced_files) == 4
+
+
+def test_confound_regression_runs_in_a_map_node(tiny, tmp_path):
+    node = MapNode(
+        ConfoundRegression(), ["bold_files", "confounds_files"], "each", base_dir=tmp_path
+    )
+    node.inputs.bold_files = inputs(tiny.study, "bold.nii.gz")[:2]
+    node.inputs.confounds_files = inputs(tiny.study, "timeseries.tsv")[:2]
+    assert node.run().outputs.n_dimensions == load_results(tiny.out).qc.n_dimensions[:2].tolist()

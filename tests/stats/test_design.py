@@ -72,6 +72,7 @@ def test_a_slope_is_in_the_time_columns_units():
     assert value(design, expressions["ADVsCNAtBaseline"], outcome) == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.*Its last digit")
 def test_the_standard_set():
     two = cohort()
     at = ["CNVsADAtbl", "CNVsADAty1", "CNVsADAty2"]
@@ -162,3 +163,21 @@ def test_too_few_people_are_refused():
 def test_constant_terms_alone_raise_no_contrasts_of_their_own():
     design = design_of(cohort(), constant_terms=["age", "sex"])
     assert [each.name for each in standard_contrasts(design)] == ["changeToy1", "changeToy2"]
+
+
+def test_groups_coded_as_numbers_are_not_fitted_as_a_slope():
+    table = cohort((6, 6, 6))
+    table["group"] = table.group.map({"CN": 1, "AD": 2, "MCI": 3})
+    with pytest.raises(InputError, match=r"group is coded 1, 2, 3.*C\(group\)"):
+        design_of(table, "group")
+    assert design_of(table, "C(group)").references() == {"group": "1"}
+
+
+def test_names_keep_accented_letters_and_a_collision_is_explained():
+    def names(control, patient):
+        table = cohort().replace({"group": {"CN": control, "AD": patient}})
+        return [each.name for each in standard_contrasts(design_of(table, "group"))]
+
+    assert "ageVstemoinAtbl" in names("témoin", "âgé")
+    with pytest.warns(LicaWarning, match=r"AChangeToy22 is \[group=A-, session=y2\]"):
+        names("A+", "A-")

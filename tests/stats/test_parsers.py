@@ -116,4 +116,4 @@ def test_formulas_expand_in_the_order_written():
 
 def test_file_labels_keep_letters_and_digits_and_never_collide():
     taken = set()
-    assert [file_label(name, taken) for name in ("../a b", "AB", "é")] == ["ab", "AB2", "contrast"]
+    assert [file_label(name, taken) for name in ("../a b", "AB", "病")] == ["ab", "AB2", "contrast"]
