@@ -4,6 +4,7 @@ python -m benchmarks.accuracy [realistic] [ceiling] [artefacts] [networks] [real
 """
 
 import sys
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -99,7 +100,10 @@ def realistic():
 
 
 def artefacts():
-    compare("Strong artefacts and less noise", 10, artefact_strength=3, noise=0.55)
+    """Where the gain in power lies. The first cell is the default simulation."""
+    for noise, strength in product((0.9, 0.55), (1, 2, 3)):
+        title = f"--noise {noise} --artefact-strength {strength}"
+        compare(title, 10, artefact_strength=strength, noise=noise)
 
 
 def ceiling():
