@@ -28,7 +28,7 @@ _WARNINGS = {
     "log_dimensions or, if the protocol changed, cut the runs to one length.",
     "noise": "In these contrasts most networks stand out less from the noise on one side: {}. "
     "Another scanner or more motion does that, and it can pass for an effect inside every "
-    "network. Check what you find with --map-scale signal.",
+    "network. A large true change does it too. Check what you find with --map-scale signal.",
     "repetition": "These contrasts compare scans with unlike repetition times: {}. That can pass "
     "for an effect on maps and on strength. Put the protocol in --constant-terms or, if it "
     "coincides with the contrast, report it as a confound.",
