@@ -80,6 +80,7 @@ def discover(bids_dir: Path, selection: Selection) -> Dataset:
             f"{folder} holds no {_describe(study)} magnitude BOLD for the selected people and "
             "sessions. Check --participant-label and --session-label."
         )
+    _report_twins(study, folder)
     lost = _without_bold(bolds, found, folder)
     expected = list(filter(is_selected, [*of_task, *lost]))
     _report_absent(list(people or everyone), expected, bolds, folder)
@@ -216,6 +217,16 @@ def _require_one_layout(bolds: list[Bold], folder: Path) -> None:
             f"In {folder} some runs have a session and some have none ({some(without, limit=3)}), "
             "so their visit is unknown. Rename them, or leave them out with --session-label."
         )
+
+
+def _report_twins(study: list[Bold], folder: Path) -> None:
+    people = [bold.entities["sub"] for bold in study]
+    for key, labels, kind in (("sub", people, "people"), ("ses", _sessions(study), "visits")):
+        if twins := Labels(key, labels).twins():
+            warn(
+                f"In {folder}, {some(twins)} count as different {kind}. If they are the same, "
+                "give their folders and files one spelling."
+            )
 
 
 def _without_bold(kept: list[Bold], found: list[Bold], folder: Path) -> list[Bold]:

@@ -54,6 +54,11 @@ class Labels:
             return [bare]
         return self._loose.get(loose_label(label)) or self._loose.get(loose_label(bare), [])
 
+    def twins(self) -> list[str]:
+        """The labels that `loose_label` cannot tell apart, for a message."""
+        sets = (own for own in self._loose.values() if len(own) > 1)
+        return [" and ".join(f"{self._key}-{label}" for label in own) for own in sets]
+
 
 def visit_name(subject: str, session: str | None) -> str:
     return f"sub-{subject}" if session is None else f"sub-{subject} ses-{session}"

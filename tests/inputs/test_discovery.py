@@ -351,3 +351,19 @@ def test_a_run_without_its_bold_or_with_a_misspelt_task_is_named(tmp_path):
     with pytest.warns(LicaWarning, match=r"BOLD: sub-01 ses-2, sub-01 ses-3\.$"):
         assert labels(find(tmp_path), "ses") == ["1"]
     assert labels(find(tmp_path, session_label=["1"]), "ses") == ["1"]
+
+
+@pytest.mark.parametrize(
+    ("other", "options", "message"),
+    [
+        ("sub-02_ses-01", {}, "ses-01 and ses-1 count as different visits"),
+        ("sub-02_ses-01", {"session_label": ["1"]}, "ses-01 and ses-1 count as different visits"),
+        ("sub-1_ses-1", {}, "sub-01 and sub-1 count as different people"),
+    ],
+)
+def test_two_spellings_of_a_label_are_pointed_out(tmp_path, other, options, message):
+    add_run(tmp_path)
+    add_run(tmp_path, f"{other}_task-rest")
+    with collect_warnings() as said:
+        find(tmp_path, **options)
+    assert any(message in each for each in said), said
