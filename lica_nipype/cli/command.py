@@ -8,7 +8,7 @@ import shutil
 import sys
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ from lica_nipype.cli.logs import Messages
 from lica_nipype.cli.parser import OPTIONS
 from lica_nipype.errors import InputError, Problems, collect_warnings
 from lica_nipype.progress import log
-from lica_nipype.settings import DEFAULTS, Settings
+from lica_nipype.settings import DEFAULTS, Fitting, Settings, Testing
 from lica_nipype.stages.planning import Plan, make_plan
 from lica_nipype.stages.reporting import write_report
 from lica_nipype.workflows.execution import (
@@ -38,6 +38,8 @@ from lica_nipype.workflows.study import study_graph
 
 _MOST_THREADS = 8
 _SLURM_THREADS = 4
+# Options whose defaults ask no more of the inputs than any other value does.
+_AFTER_READING = {item.name for item in fields(Fitting) + fields(Testing)} - {"n_components"}
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,16 @@ def _resources(options: dict[str, Any]) -> Resources:
     return Resources(execution, min(threads or _MOST_THREADS, cpus), memory or allowed_memory_gb())
 
 
+def _settings(options: dict[str, Any], problems: Problems) -> Settings:
+    """If bad values leave it clear what the inputs must hold, settings to check those with."""
+    own = {k: v for k, v in options.items() if k in DEFAULTS or k == "disable_bandpass_filter"}
+    with problems.gather():
+        return settings_from(own)
+    with suppress(InputError):
+        return settings_from({k: v for k, v in own.items() if k not in _AFTER_READING})
+    raise InputError(*problems.found)
+
+
 def run(arguments: argparse.Namespace, kept: Messages) -> None:
     given = {name: value for name in OPTIONS if (value := getattr(arguments, name)) is not None}
     options = (read_config(Path(given["config_file"])) if "config_file" in given else {}) | given
@@ -80,12 +92,7 @@ def run(arguments: argparse.Namespace, kept: Messages) -> None:
     problems = Problems()
     with problems.gather(), collect_warnings():
         resources = _resources(options)
-    try:
-        settings = settings_from(
-            {k: v for k, v in options.items() if k in DEFAULTS or k == "disable_bandpass_filter"}
-        )
-    except InputError as error:
-        raise InputError(*error.problems, *problems.found) from None
+    settings = _settings(options, problems)
     if options.get("reports_only"):
         problems.raise_any()
         with collect_warnings():

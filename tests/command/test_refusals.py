@@ -20,6 +20,11 @@ from tests.command.studies import edit_json, edit_table
             ["-n", "0", "--fd-thresh", "-1", "--method", "best"],
             ["--n-components is 0", "--fd-thresh is -1", "--method is 'best'"],
         ),
+        (
+            ["--method", "best", "--n-permutations", "many", "--formula", "weight"],
+            ["--method is 'best'", "--n-permutations is 'many'", "no column 'weight'"],
+        ),
+        (["--variance", "pooled"], ["--variance is 'pooled'"]),
         (["--lower-bpf", "0.2", "--upper-bpf", "0.1"], ["no frequency would remain"]),
         (["--lower-bpf", "0.3"], ["above the highest frequency"]),
         (["--desc", "../x", "--mem", "lots"], ["--desc is '../x'", "lots"]),
