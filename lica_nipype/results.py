@@ -18,14 +18,13 @@ from lica_nipype.bids.images import ImageFile
 from lica_nipype.bids.metadata import read_json
 from lica_nipype.bids.names import group_files
 from lica_nipype.bids.statmaps import ContrastResult, read_contrast, read_output_table, run_contrast
-from lica_nipype.bids.study_design import StudyDesign, Tables, read_design
+from lica_nipype.bids.study_design import StudyDesign, Tables, read_design, with_session_ids
 from lica_nipype.bids.versions import check_version, from_camel_case
 from lica_nipype.bids.visits import VisitOrder
 from lica_nipype.errors import InputError, warn
 from lica_nipype.settings import Fitting, Modelling, Testing
 from lica_nipype.stats.analysis import Analysis
 from lica_nipype.stats.contrasts import Contrast, make_contrast
-from lica_nipype.stats.design import SESSION, SUBJECT
 from lica_nipype.stats.formula import parse_formula
 from lica_nipype.stats.standard import omnibus_contrasts, standard_contrasts
 
@@ -116,7 +115,7 @@ class Results:
     @property
     def design(self) -> pd.DataFrame:
         """A row for each visit modelled."""
-        return self._study.design.table.copy()
+        return with_session_ids(self._study.design.table)
 
     @property
     def metrics(self) -> pd.DataFrame:
@@ -129,8 +128,7 @@ class Results:
     @property
     def amplitudes(self) -> pd.DataFrame:
         """Each network's strength at each visit fitted."""
-        values = pd.DataFrame(self._fit.amplitudes, columns=self.component_names)
-        return pd.concat([self._study.table[[SUBJECT, SESSION]], values], axis=1)
+        return self._study.by_visit(self._fit.amplitudes, self.component_names)
 
     def _visit(self, subject: str, session: str | None) -> dict[str, Any]:
         wanted = str(subject).removeprefix("sub-"), session and str(session).removeprefix("ses-")

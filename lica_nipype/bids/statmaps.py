@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -139,14 +138,21 @@ def read_output_table(path: Path, text: tuple[str, ...] = ()) -> pd.DataFrame:
     )
 
 
+class _StoredMaps:
+    """Reads each map when it is first needed. Unlike a closure, it can go to another process."""
+
+    def __init__(self, paths: Mapping[str, Path], mask: Mask) -> None:
+        self._paths, self._mask, self._read = paths, mask, dict[str, FloatArray]()
+
+    def __call__(self, stat: str) -> FloatArray | None:
+        if stat in self._paths and stat not in self._read:
+            self._read[stat] = ImageFile.open(self._paths[stat]).read(self._mask.inside)
+        return self._read.get(stat)
+
+
 def read_contrast(summary: Mapping[str, Any], names: Names, mask: Mask) -> ContrastResult:
     name = summary["Name"]
-
-    @cache
-    def values(stat: str) -> FloatArray | None:
-        stored = stat in summary["Maps"]
-        return ImageFile.open(names.group(stat, name)).read(mask.inside) if stored else None
-
+    values = _StoredMaps({stat: names.group(stat, name) for stat in summary["Maps"]}, mask)
     clusters, strength, connectivity = (
         read_output_table(names.group(kind, name)) for kind in TABLES
     )

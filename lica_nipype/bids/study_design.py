@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from lica_nipype.arrays import FloatArray
 from lica_nipype.bids.covariates import load_covariates
 from lica_nipype.bids.visits import VisitOrder, order_visits
 from lica_nipype.errors import InputError, Problems
@@ -36,6 +37,17 @@ class StudyDesign:
     @classmethod
     def of(cls, table: pd.DataFrame, order: VisitOrder, modelling: Modelling) -> "StudyDesign":
         return cls(table, order, Design(table, parse_formula(modelling), order.labels or ("",)))
+
+    def by_visit(self, values: FloatArray, columns: Sequence[str]) -> pd.DataFrame:
+        """`values`, which has a row for each visit, beside the visits' names."""
+        visits = with_session_ids(self.table[[SUBJECT, SESSION]])
+        return pd.concat([visits, pd.DataFrame(values, columns=columns)], axis=1)
+
+
+def with_session_ids(table: pd.DataFrame) -> pd.DataFrame:
+    """With sessions as BIDS tables spell them, so that all the tables users get can be joined."""
+    ids = [f"ses-{label}" if label else None for label in table[SESSION]]
+    return table.assign(**{SESSION: ids}).rename(columns={SESSION: "session_id"})
 
 
 def read_design(

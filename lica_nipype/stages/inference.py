@@ -14,7 +14,7 @@ from lica_nipype.bids.images import write_maps
 from lica_nipype.bids.names import Names
 from lica_nipype.bids.staging import link, new_tree
 from lica_nipype.bids.statmaps import run_contrast, write_contrast
-from lica_nipype.bids.study_design import StudyDesign, Tables, read_design
+from lica_nipype.bids.study_design import StudyDesign, Tables, read_design, with_session_ids
 from lica_nipype.bids.versions import FORMAT_VERSION, camel_case
 from lica_nipype.bids.writing import write_sidecar, write_table
 from lica_nipype.errors import InputError, collect_warnings, warn
@@ -108,11 +108,6 @@ def _write_prediction(
         )
 
 
-def _with_session_ids(table: pd.DataFrame) -> pd.DataFrame:
-    ids = [f"ses-{label}" if label else None for label in table[SESSION]]
-    return table.assign(**{SESSION: ids}).rename(columns={SESSION: "session_id"})
-
-
 def _write_tables(stored: StoredFit, analysis: Analysis, study: StudyDesign) -> None:
     names, arrays, population = stored.names, stored.arrays, analysis.population
     centred = population.maps - population.maps.mean(axis=1, keepdims=True)
@@ -133,20 +128,17 @@ def _write_tables(stored: StoredFit, analysis: Analysis, study: StudyDesign) -> 
     write_table(names.group("metrics"), pd.DataFrame(metrics), "A row for each component.")
     write_table(
         names.group("design"),
-        _with_session_ids(study.design.table),
+        with_session_ids(study.design.table),
         "A row for each visit modelled.",
         ReferenceLevels=study.design.references(),
         Sessions=study.design.sessions if study.order.labels else [],
     )
-    visits = _with_session_ids(study.table[[SUBJECT, SESSION]])
-    strengths = pd.concat(
-        [visits, pd.DataFrame(arrays["amplitudes"], columns=analysis.names)], axis=1
-    )
+    strengths = study.by_visit(arrays["amplitudes"], analysis.names)
     description = "The amplitude of each network's time course, for each visit fitted."
     write_table(names.group("amplitudes"), strengths, description, Units=stored.record.units)
     untested = {
         (
-            visits[SUBJECT][row],
+            study.table[SUBJECT][row],
             study.table[SESSION][row],
         ): f"{reason}; it has maps, but is not tested"
         for row, reason in study.design.left_out.items()

@@ -1,5 +1,6 @@
 """The derivatives: their names, their content, and running again."""
 
+import pickle
 import shutil
 
 import nibabel as nib
@@ -287,3 +288,20 @@ def test_new_covariates_last_through_further_designs(clean, tmp_path):
     own = load_results(clean.out)
     swapped = own.with_design("group", covariates=tmp_path / "swapped.tsv")
     assert (swapped.with_design("group + age").design.group != own.design.group).all()
+
+
+def test_tables_in_python_join_as_the_files_do(clean):
+    results, keys = load_results(clean.out), ["participant_id", "session_id"]
+    stored = clean.table("*_amplitudes.tsv")
+    pd.testing.assert_frame_equal(results.amplitudes, stored, check_dtype=False, rtol=1e-4)
+    joined = results.design.merge(results.amplitudes, on=keys).merge(results.qc, on=keys)
+    assert len(joined) == len(stored)
+
+
+def test_results_can_go_to_another_process(clean):
+    results = load_results(clean.out)
+    stored = results.contrasts[CONTRASTS[0]]
+    fresh = results.test(stored.expression, n_permutations=0)
+    sent_results, sent_stored, sent_fresh = pickle.loads(pickle.dumps((results, stored, fresh)))
+    for sent in (sent_stored, sent_fresh, sent_results.test(stored.expression, n_permutations=0)):
+        np.testing.assert_allclose(sent.values("z"), stored.values("z"), atol=1e-4)
