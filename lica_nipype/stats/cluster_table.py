@@ -22,18 +22,19 @@ def cluster_table(
     """Clusters of voxels with |z| over `threshold` or a corrected p under 0.05, strongest first.
 
     `neighbours` holds edges or, without `is_mesh`, each voxel's structure. Statistics are those
-    of the peak, and `locate` gives the peaks' coordinates.
+    of the peak, which has the smallest corrected p and then the largest |z|. `locate` gives the
+    peaks' coordinates.
     """
     p_fwe = np.full_like(test.p, np.nan) if test.p_fwe is None else test.p_fwe
     found = []
-    for component, z in enumerate(test.z):
+    for component, z in enumerate(test.cluster_z):
         chosen = (np.abs(z) > threshold) | (p_fwe[component] < 0.05)
         if is_mesh:
             voxels, labels = label_clusters(z, chosen, neighbours)
         else:
             voxels = np.flatnonzero(chosen)
             labels = 2 * neighbours[voxels] + (z[voxels] > 0)
-        order = np.argsort(-np.abs(z[voxels]), kind="stable")
+        order = np.lexsort((-np.abs(z[voxels]), np.nan_to_num(p_fwe[component, voxels])))
         _, first, sizes = np.unique(labels[order], return_index=True, return_counts=True)
         found.append(np.array([np.full(len(first), component), voxels[order][first], sizes]))
     components, peaks, sizes = np.hstack(found).astype(int)

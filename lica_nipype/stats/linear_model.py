@@ -39,6 +39,8 @@ class MapTest(Estimate):
     p_fdr: FloatArray
     p_fwe: FloatArray | None
     region: BoolArray
+    cluster_z: FloatArray
+    """What clusters are formed from: `z`, or the sandwich z whose cluster mass was resampled."""
 
 
 class LinearModel:
@@ -121,7 +123,7 @@ class LinearModel:
         estimate = self.estimate(contrast, population)
         estimate = replace(estimate, f=estimate.f * region, z=np.where(region, estimate.z, 0))
         p = two_sided_p(estimate.z).astype(np.float32)
-        p_fdr, p_fwe = np.ones_like(p), None
+        p_fdr, p_fwe, cluster_z = np.ones_like(p), None, estimate.z
         p_fdr[region] = false_discovery_rates(p[region])
         if settings.n_permutations:
             z = estimate.z if population is None else self.estimate(contrast).z * region
@@ -130,7 +132,11 @@ class LinearModel:
             p_fwe = resampling.p_values(z, contrast.name)
             if settings.fwe_method == "voxel":
                 p_fwe = np.maximum(p_fwe, p)
-        return MapTest(**vars(estimate), p=p, p_fdr=p_fdr, p_fwe=p_fwe, region=region)
+            elif settings.fwe_method == "cluster-mass":
+                cluster_z = z
+        return MapTest(
+            **vars(estimate), p=p, p_fdr=p_fdr, p_fwe=p_fwe, region=region, cluster_z=cluster_z
+        )
 
 
 def _layers(
