@@ -230,13 +230,18 @@ def _report_twins(study: list[Bold], folder: Path) -> None:
 
 
 def _without_bold(kept: list[Bold], found: list[Bold], folder: Path) -> list[Bold]:
-    """The task's runs that have confounds but no BOLD, or that spell the task in another case."""
-    task = kept[0].entities["task"]
-    imaged = {choices.acquisition(bold) for bold in found if bold.entities["task"] == task}
+    """The task's runs that have no BOLD in this file format, or spell the task in another case."""
+    task, file_format = kept[0].entities["task"], kept[0].file_format
+    imaged = {
+        choices.acquisition(bold)
+        for bold in found
+        if bold.entities["task"] == task and bold.file_format == file_format
+    }
+    subjects = dict.fromkeys(bold.entities["sub"] for bold in kept)
+    confounds = [run for subject in subjects for run in tree.list_confounds(folder, subject)]
     return [
         run
-        for subject in dict.fromkeys(bold.entities["sub"] for bold in kept)
-        for run in tree.list_confounds(folder, subject)
+        for run in [*confounds, *found]
         if run.entities.get("task", "").casefold() == task.casefold()
         and choices.acquisition(run) not in imaged
     ]

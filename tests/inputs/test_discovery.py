@@ -367,3 +367,17 @@ def test_two_spellings_of_a_label_are_pointed_out(tmp_path, other, options, mess
     with collect_warnings() as said:
         find(tmp_path, **options)
     assert any(message in each for each in said), said
+
+
+@pytest.mark.parametrize("has_confounds", [True, False])
+@pytest.mark.parametrize("file_format", ["nifti", "cifti"])
+def test_a_visit_in_the_other_format_alone_is_named(tmp_path, file_format, has_confounds):
+    for session in "12":
+        source = f"sub-01_ses-{session}_task-rest"
+        folder = add_run(tmp_path, source)
+        touch(folder, f"{source}_space-fsLR_den-91k_bold.dtseries.nii")
+    next(folder.glob("*dtseries.nii" if file_format == "cifti" else "*bold.nii.gz")).unlink()
+    if not has_confounds:
+        next(folder.glob("*.tsv")).unlink()
+    with pytest.warns(LicaWarning, match="Not analysed.*: sub-01 ses-2.$"):
+        assert labels(find(tmp_path, file_format=file_format), "ses") == ["1"]
