@@ -3,7 +3,9 @@
 Arrays hold locations in the file's own order, with x running fastest.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from lica_nipype.arrays import BoolArray, FloatArray, IntArray
+from lica_nipype.bids.entities import some
+from lica_nipype.errors import InputError, Problems
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,7 +76,7 @@ class SurfaceGrid:
     axis: Any
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, SurfaceGrid) and bool(self.axis == other.axis)
+        return isinstance(other, SurfaceGrid) and (self is other or bool(self.axis == other.axis))
 
     def __str__(self) -> str:
         return f"{self.size} grayordinates"
@@ -80,6 +84,11 @@ class SurfaceGrid:
     @property
     def size(self) -> int:
         return len(self.axis)
+
+    @cached_property
+    def index_map(self) -> bytes:
+        """The brain models as a file's header holds them."""
+        return self.axis.to_mapping(1).to_xml()
 
     def describe(self, locations: IntArray) -> dict[str, Any]:
         in_volume = self.axis.volume_mask[locations]
@@ -95,15 +104,51 @@ class SurfaceGrid:
 
     def image(self, values: Any, names: list[str] | None = None, step: float | None = None) -> Any:
         values = np.atleast_2d(values)
-        rows: Any = nib.cifti2.ScalarAxis(names or [f"map{i + 1}" for i in range(len(values))])
-        if step:
-            rows = nib.cifti2.SeriesAxis(0, step, len(values))
+        rows, intent = cifti_rows(len(values), names, step)
         image = nib.Cifti2Image(values, (rows, self.axis))
-        image.nifti_header.set_intent("ConnDenseSeries" if step else "ConnDenseScalar")
+        image.nifti_header.set_intent(intent)
         return image
 
 
+def cifti_rows(count: int, names: list[str] | None, step: float | None) -> tuple[Any, str]:
+    """The axis of a series or of named maps, and its file's intent."""
+    if step:
+        return nib.cifti2.SeriesAxis(0, step, count), "ConnDenseSeries"
+    return nib.cifti2.ScalarAxis(names or [f"map{i + 1}" for i in range(count)]), "ConnDenseScalar"
+
+
 Grid = VolumeGrid | SurfaceGrid
+
+
+def check_resamplable(grid: Grid, name: object, target: Grid, other: object, remedy: str) -> None:
+    """Only a volume can be moved to another grid."""
+    if (isinstance(grid, VolumeGrid) and isinstance(target, VolumeGrid)) or grid == target:
+        return
+    difference = f"{grid}, against {target}"
+    if str(grid) == str(target):
+        difference = f"as many, {grid.size}, but in other structures or another order"
+    raise InputError(
+        f"The grayordinates or voxels of {name} are not those of {other}: {difference}. {remedy}."
+    )
+
+
+def common_grid(named: Iterable[tuple[object, Grid]]) -> tuple[Grid, list[bool]]:
+    """The commonest grid, and whether each must be resampled to it."""
+    grids: list[Grid] = []
+    names, numbers = [], []
+    for name, grid in named:
+        if grid not in grids:
+            grids.append(grid)
+        names.append(name)
+        numbers.append(grids.index(grid))
+    common, problems = int(np.bincount(numbers).argmax()), Problems()
+    for number, grid in enumerate(grids):
+        own = some(name for name, n in zip(names, numbers, strict=True) if n == number)
+        remedy = "Leave them out, or preprocess all with one version of fMRIPrep"
+        with problems.gather():
+            check_resamplable(grid, own, grids[common], names[numbers.index(common)], remedy)
+    problems.raise_any()
+    return grids[common], [number != common for number in numbers]
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,8 @@ import numpy as np
 from isal import igzip, isal_zlib
 
 from lica_nipype.arrays import BoolArray, FloatArray, blocks
-from lica_nipype.bids.grid import Grid, Mask, SurfaceGrid, VolumeGrid, mask_on
+from lica_nipype.bids.cifti import is_cifti, open_cifti, write_cifti
+from lica_nipype.bids.grid import Grid, Mask, SurfaceGrid, VolumeGrid, check_resamplable, mask_on
 from lica_nipype.bids.metadata import require_content
 from lica_nipype.bids.writing import atomic
 from lica_nipype.compression import write_gzip
@@ -69,9 +70,7 @@ class ImageFile:
         if not path.is_file():
             raise InputError(f"{path} does not exist, or is not a file. Check the path.")
         with _reading(path), nib.imageglobals.LoggingOutputSuppressor():
-            image: Any = nib.load(path, mmap=False)
-            describe = _surface if isinstance(image, nib.Cifti2Image) else _volume
-            found = cls(path, *describe(image, path), image.dataobj)
+            found = cls(path, *(open_cifti if is_cifti(path) else _open_volume)(path))
         size, n_volumes = found.grid.size, found.n_volumes
         if size > MAX_LOCATIONS or n_volumes > MAX_VOLUMES or size * n_volumes > MAX_VALUES:
             raise InputError(
@@ -125,7 +124,8 @@ class ImageFile:
             return values
 
 
-def _volume(image: Any, path: Path) -> tuple[Grid, int, float | None]:
+def _open_volume(path: Path) -> tuple[Grid, int, float | None, Any]:
+    image: Any = nib.load(path, mmap=False)
     if not isinstance(image, nib.Nifti1Image) or image.get_data_dtype().kind not in "iuf":
         raise InputError(
             f"{path} is not a NIfTI image of real numbers. Give a .nii or .nii.gz file."
@@ -138,14 +138,8 @@ def _volume(image: Any, path: Path) -> tuple[Grid, int, float | None]:
     code = int(header["sform_code"]) or int(header["qform_code"]) or 2
     step = float(header["pixdim"][4]) * _SECONDS.get(header.get_xyzt_units()[1], 0)
     n_volumes = shape[3] if len(shape) > 3 else 1
-    return VolumeGrid(shape[:3], image.affine, code), n_volumes, step if step > 0 else None
-
-
-def _surface(image: Any, path: Path) -> tuple[Grid, int, float | None]:
-    rows, locations = image.header.get_axis(0), image.header.get_axis(image.ndim - 1)
-    if image.ndim != 2 or not isinstance(locations, nib.cifti2.BrainModelAxis):
-        raise InputError(f"{path} is not a dense CIFTI file. Give a dtseries or dscalar file.")
-    return SurfaceGrid(locations), image.shape[0], getattr(rows, "step", None)
+    grid = VolumeGrid(shape[:3], image.affine, code)
+    return grid, n_volumes, step if step > 0 else None, image.dataobj
 
 
 def read_mask(path: Path, grid: Grid | None = None) -> Mask:
@@ -158,10 +152,7 @@ def read_mask(path: Path, grid: Grid | None = None) -> Mask:
     mask = Mask(file.grid, file.read()[0] > 0)
     if grid is None or grid == mask.grid:
         return mask
-    if not isinstance(grid, VolumeGrid) or not isinstance(mask.grid, VolumeGrid):
-        raise InputError(
-            f"{path} has {mask.grid}, but the scans have {grid}. Give a mask like them."
-        )
+    check_resamplable(mask.grid, path, grid, "the scans", "Give a mask like them")
     return mask_on(mask, grid)
 
 
@@ -177,7 +168,7 @@ def write_maps(
     grid = mask.grid
     with atomic(path) as temporary, temporary.open("wb") as file:
         if isinstance(grid, SurfaceGrid):
-            grid.image(mask.spread(values, fill), names, step).to_stream(file)
+            write_cifti(file, grid, mask.spread(values, fill), names, step)
             return
         volume = np.full(grid.size, fill, np.uint8 if values.dtype == bool else np.float32)
         header = grid.image(

@@ -8,7 +8,7 @@ import numpy as np
 
 from lica_nipype.arrays import BoolArray, FloatArray, parallel_map
 from lica_nipype.bids.entities import some
-from lica_nipype.bids.grid import Grid, Mask, VolumeGrid, mask_on, on_mask
+from lica_nipype.bids.grid import Grid, Mask, common_grid, mask_on, on_mask
 from lica_nipype.bids.images import ImageFile, read_mask
 from lica_nipype.bids.reduced import Reduced
 from lica_nipype.errors import InputError, warn
@@ -31,22 +31,10 @@ class Coverage:
 
 
 def _common_grid(visits: Sequence[Reduced]) -> tuple[Grid, list[bool]]:
-    grids: list[Grid] = []
-    numbers = []
-    for visit in visits:
-        grid = ImageFile.open(visit.path("pca")).grid
-        if grid not in grids:
-            grids.append(grid)
-        numbers.append(grids.index(grid))
-    common = int(np.bincount(numbers).argmax())
-    differs = [number != common for number in numbers]
+    grid, differs = common_grid((v.record.name, ImageFile.open(v.path("pca")).grid) for v in visits)
     if odd := [visit.record.name for visit, d in zip(visits, differs, strict=True) if d]:
-        if not all(isinstance(grid, VolumeGrid) for grid in grids):
-            raise InputError(
-                f"{some(odd)} do not have the others' {grids[common]}. Leave them out."
-            )
-        warn(f"These visits were resampled to the commonest grid, {grids[common]}: {some(odd)}.")
-    return grids[common], differs
+        warn(f"These visits were resampled to the commonest grid, {grid}: {some(odd)}.")
+    return grid, differs
 
 
 def cover(visits: Sequence[Reduced], mask_file: Path | None) -> Coverage:

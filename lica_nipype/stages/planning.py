@@ -9,7 +9,7 @@ from lica_nipype.arrays import threads
 from lica_nipype.bids.derivative import check_desc, check_ours, check_writable
 from lica_nipype.bids.discovery import NoRunsError, Run, discover, table_roots
 from lica_nipype.bids.entities import some
-from lica_nipype.bids.grid import Grid
+from lica_nipype.bids.grid import Grid, common_grid
 from lica_nipype.bids.images import ImageFile, read_mask
 from lica_nipype.bids.metadata import content_absent
 from lica_nipype.bids.names import shared_entities
@@ -99,6 +99,8 @@ def make_plan(bids_dir: Path, output_dir: Path, level: str, settings: Settings) 
             _check_names(plan)
         with problems.gather():
             _measure(plan)
+        with problems.gather():
+            _check_grayordinates(plan)
     if plan.visits and level == "group":
         with problems.gather():
             plan.exclusions.check(settings.sample.max_excluded)
@@ -226,6 +228,12 @@ def _check_names(plan: Plan) -> None:
     own = sorted({visit.record.visit[0] for visit in plan.visits})
     subjects = ["*"] if plan.level == "group" else own
     check_desc(plan.output_dir, plan.settings.outputs.desc, entities, subjects)
+
+
+def _check_grayordinates(plan: Plan) -> None:
+    bolds = [run.bold for visit in plan.visits if visit.record.is_cifti for run in visit.runs]
+    if present := [bold for bold in bolds if not content_absent(bold)]:
+        common_grid((bold, ImageFile.open(bold).grid) for bold in present)
 
 
 def _measure(plan: Plan) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lica_nipype.bids.fingerprint import fingerprint, key_of
-from lica_nipype.bids.grid import Mask, VolumeGrid
+from lica_nipype.bids.grid import Mask, VolumeGrid, common_grid
 from lica_nipype.bids.images import write_maps
 from lica_nipype.bids.locks import locked
 from lica_nipype.bids.names import REDUCED, shared_entities
@@ -93,6 +93,8 @@ def _denoise_all(stored: Reduced, runs: Sequence[RunInput], fwhm: float) -> dict
         if not records[index].excluded
     }
     grids = [run.mask.grid for run in denoised.values()]
+    if grids and stored.record.is_cifti:
+        common_grid(zip((runs[index].bold for index in denoised), grids, strict=True))
     denoised = {index: run.on(grids[0]) for index, run in denoised.items()}
     largest = max((run.mask.size for run in denoised.values()), default=0)
     for index, run in list(denoised.items()):

@@ -1,6 +1,7 @@
 """Images as studies really have them give a clean study's result, or say what was done."""
 
 import shutil
+from itertools import product
 
 import nibabel as nib
 import numpy as np
@@ -295,3 +296,20 @@ def test_a_run_with_a_blank_volume_is_left_out_with_the_reason(study, clean, bla
     edit_image(study.bold(), spoil)
     study.run()
     assert f"blank volumes, counted from 0: {kept};" in study.table("*_qc.tsv").reason[0]
+
+
+@pytest.mark.parametrize("odd", ["sub-01_ses-1_task-rest_run-2", "sub-02_ses-1_task-rest_run-1"])
+def test_grayordinates_in_another_order_are_refused_before_any_work(study, odd):
+    left, right = (
+        nib.cifti2.BrainModelAxis.from_mask(np.ones(60), f"cortex_{side}")
+        for side in ("left", "right")
+    )
+    values = np.random.default_rng(0).normal(size=(110, 120)).astype(np.float32)
+    for bold, run in product(study.inputs("_bold.nii.gz"), "12"):
+        source = f"{bold.name.partition('_space')[0]}_run-{run}"
+        axes = nib.cifti2.SeriesAxis(0, 2, 110), right + left if source == odd else left + right
+        path = bold.with_name(f"{source}_space-fsLR_den-91k_bold.dtseries.nii")
+        nib.Cifti2Image(values, axes).to_filename(path)
+    printed = study.run("--file-format", "cifti", "--nuisance-regressors", "none", status=2)
+    assert odd in printed and "as many, 120, but in other structures or another order" in printed
+    assert not study.out.exists()
