@@ -17,7 +17,7 @@ from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.time_courses import amplitudes, correlations
 from lica_nipype.model.whitening import MaskedScan, WhitenedScans, in_memory
 from lica_nipype.settings import Fitting, Modelling, Testing
-from lica_nipype.stats.analysis import Analysis, Fit
+from lica_nipype.stats.analysis import Analysis, Fit, warn_of_variance
 from lica_nipype.stats.contrasts import make_contrast
 from lica_nipype.stats.design import SESSION, SUBJECT, Design
 from lica_nipype.stats.formula import parse_formula
@@ -157,6 +157,7 @@ class LongitudinalICA(BaseEstimator):
         check_is_fitted(self)
         options = {"n_permutations": n_permutations, "random_seed": self.random_state} | options
         settings = Testing(**options)
+        warn_of_variance(settings)
         with threads(self.n_jobs or 1):
             parsed = make_contrast(self._analysis.design, "contrast", contrast)
             self._analysis.warn_of_imbalance([parsed])

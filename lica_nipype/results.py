@@ -23,7 +23,7 @@ from lica_nipype.bids.versions import check_version, from_camel_case
 from lica_nipype.bids.visits import VisitOrder
 from lica_nipype.errors import InputError, warn
 from lica_nipype.settings import Fitting, Modelling, Testing
-from lica_nipype.stats.analysis import Analysis
+from lica_nipype.stats.analysis import Analysis, warn_of_variance
 from lica_nipype.stats.contrasts import Contrast, make_contrast
 from lica_nipype.stats.formula import parse_formula
 from lica_nipype.stats.standard import omnibus_contrasts, standard_contrasts
@@ -161,7 +161,9 @@ class Results:
             return run_contrast(analysis, self._stored.mask, contrast, self._testing(options))
 
     def _testing(self, options: dict[str, Any]) -> Testing:
-        return replace(Testing.from_options(self.description["Testing"]), **options)
+        settings = replace(Testing.from_options(self.description["Testing"]), **options)
+        warn_of_variance(settings)
+        return settings
 
     def test(self, expression: str, name: str = "contrast", **options: Any) -> ContrastResult:
         """Test a contrast such as '[group=AD] - [group=CN]' on maps, strength and connectivity.

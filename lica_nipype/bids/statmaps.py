@@ -115,19 +115,20 @@ def run_contrast(
 def write_contrast(result: ContrastResult, names: Names, **shared: Any) -> None:
     keys = ("Expression", "NumeratorDegreesOfFreedom", "DegreesOfFreedom", "Testing")
     fields = {key: result.summary[key] for key in keys} | shared
+    # Resampling, strength and connectivity use the sandwich whatever --variance says.
+    by_sandwich = {
+        "Expression": result.expression,
+        "Testing": fields["Testing"] | {"variance": "voxelwise"},
+    }
 
     def write(stat: str) -> None:
         path, values = names.group(stat, result.name), result.values(stat)
         write_maps(path, result._mask, values, shared["Components"], _outside(stat))
-        write_sidecar(path, MAPS[stat], **fields)
+        write_sidecar(path, MAPS[stat], **(by_sandwich | shared if stat == "p_fwe" else fields))
 
     parallel_each(write, result.summary["Maps"])
     for kind, description in TABLES.items():
-        own = (
-            fields
-            if kind == "clusters"
-            else {key: fields[key] for key in ("Expression", "Testing")}
-        )
+        own = fields if kind == "clusters" else by_sandwich
         write_table(names.group(kind, result.name), getattr(result, kind), description, **own)
 
 

@@ -197,10 +197,13 @@ class Methods:
             f"{'was' if len(contrasts) == 1 else 'were'} estimated by generalised least squares "
             f"and tested with {variance}. Tests were two-sided."
         ]
-        if any(contrast["Omnibus"] for contrast in contrasts) and not is_model:
+        if any(contrast["Omnibus"] for contrast in contrasts):
+            which = "Omnibus tests"
+            if is_model:
+                text.append(f"Omnibus tests at each {unit} were joint Wald tests.")
+                which = "Those that used the sandwich variance"
             text.append(
-                "Omnibus tests took the smallest p-value over groups or pairs of groups (or "
-                "slopes), "
+                f"{which} took the smallest p-value over groups or pairs of groups (or slopes), "
                 "with Sidak's correction; each came from an approximate Hotelling test "
                 f"{self._cite('pustejovsky2018')}."
             )

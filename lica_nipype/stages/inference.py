@@ -17,19 +17,14 @@ from lica_nipype.bids.statmaps import run_contrast, write_contrast
 from lica_nipype.bids.study_design import StudyDesign, Tables, read_design, with_session_ids
 from lica_nipype.bids.versions import FORMAT_VERSION, camel_case
 from lica_nipype.bids.writing import write_sidecar, write_table
-from lica_nipype.errors import InputError, collect_warnings, warn
+from lica_nipype.errors import InputError, collect_warnings
 from lica_nipype.progress import log
 from lica_nipype.settings import Fitting, Settings, Testing
 from lica_nipype.stages.map_writing import write_population
-from lica_nipype.stats.analysis import Analysis
+from lica_nipype.stats.analysis import Analysis, warn_of_variance
 from lica_nipype.stats.contrasts import Contrast
 from lica_nipype.stats.design import SESSION, SUBJECT
 from lica_nipype.stats.standard import asked_contrasts
-
-MODEL_VARIANCE_WARNING = (
-    "--variance model pools the variance over voxels, but people differ more inside a network "
-    "than outside it, so its p-values run too small there. Use it to replicate published work."
-)
 
 
 def _adopt(source: StoredFit, tree: Path, desc: str) -> StoredFit:
@@ -62,8 +57,7 @@ def analyse(
         names, mask = stored.names, stored.mask
         analysis = Analysis(stored.fit, study.design, Fitting.from_options(stored.record.options))
         analysis.warn_of_imbalance(contrasts, stored.record.visits)
-        if settings.testing.variance == "model":
-            warn(MODEL_VARIANCE_WARNING)
+        warn_of_variance(settings.testing)
         write_population(names, mask, analysis.population, settings.outputs.write_variances)
         shared = {"Components": analysis.names, "Formula": settings.modelling.formula}
 

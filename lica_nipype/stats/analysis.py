@@ -59,6 +59,15 @@ def chosen_components(written: tuple[str, ...], q: int) -> list[int]:
     return sorted({int(number) - 1 for number in digits}) or list(range(q))
 
 
+def warn_of_variance(settings: Testing) -> None:
+    if settings.variance == "model":
+        warn(
+            "--variance model pools the variance over voxels, but people differ more inside a "
+            "network than outside it, so its p-values run too small there. Use it to replicate "
+            "published work."
+        )
+
+
 class Analysis:
     """A fit, a design and a map scale."""
 

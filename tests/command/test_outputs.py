@@ -1,5 +1,6 @@
 """The derivatives: their names, their content, and running again."""
 
+import json
 import pickle
 import shutil
 
@@ -11,7 +12,7 @@ from bids import BIDSLayout
 from nilearn.signal import clean as nilearn_clean
 
 from benchmarks.studies import match
-from lica_nipype import InputError, load_results
+from lica_nipype import InputError, LicaWarning, load_results
 from lica_nipype.bids.names import sidecar
 from tests.command.studies import POPULATION, edit_image, edit_table
 
@@ -305,3 +306,13 @@ def test_results_can_go_to_another_process(clean):
     sent_results, sent_stored, sent_fresh = pickle.loads(pickle.dumps((results, stored, fresh)))
     for sent in (sent_stored, sent_fresh, sent_results.test(stored.expression, n_permutations=0)):
         np.testing.assert_allclose(sent.values("z"), stored.values("z"), atol=1e-4)
+
+
+def test_the_models_variance_is_named_only_where_it_was_used(study, clean):
+    shutil.copytree(clean.out, study.out)
+    study.run("--variance", "model", "--n-permutations", 9)
+    endings = "stat-z_desc-lica_statmap", "FWE_statmap", "strength", "connectivity"
+    sidecars = [json.loads(study.output(f"*{ending}.json").read_text()) for ending in endings]
+    assert [own["Testing"]["variance"] for own in sidecars] == ["model", *["voxelwise"] * 3]
+    with pytest.warns(LicaWarning, match="run too small"):
+        load_results(clean.out).test("[session=2] - [session=1]", variance="model")
