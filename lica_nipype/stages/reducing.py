@@ -93,7 +93,7 @@ def _denoise_all(stored: Reduced, runs: Sequence[RunInput], fwhm: float) -> dict
         if not records[index].excluded
     }
     grids = [run.mask.grid for run in denoised.values()]
-    if grids and stored.record.is_cifti:
+    if len(grids) > 1:  # refuses runs that cannot be put on one grid
         common_grid(zip((runs[index].bold for index in denoised), grids, strict=True))
     denoised = {index: run.on(grids[0]) for index, run in denoised.items()}
     largest = max((run.mask.size for run in denoised.values()), default=0)
