@@ -59,6 +59,10 @@ class LongitudinalICA(BaseEstimator):
     networks : ndarray of shape (q, voxels), optional
         A template, such as published maps or another model's `components_`. Network k is then the
         scans' own version of map k, and `n_components` follows from it.
+    time_df : int
+        The degrees of freedom of a natural spline in `time`. 1 is a straight line.
+    cluster_by : str, optional
+        A covariate, such as family. People who share its value count as one unit in tests.
 
     Attributes
     ----------
@@ -113,6 +117,8 @@ class LongitudinalICA(BaseEstimator):
         random_state: int = 0,
         n_jobs: int = 1,
         networks: FloatArray | None = None,
+        time_df: int = 1,
+        cluster_by: str | None = None,
     ) -> None:
         self.n_components = n_components
         self.formula = formula
@@ -126,6 +132,8 @@ class LongitudinalICA(BaseEstimator):
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.networks = networks
+        self.time_df = time_df
+        self.cluster_by = cluster_by
 
     def fit(
         self,

@@ -15,6 +15,7 @@ from lica_nipype.errors import InputError, Problems
 
 AUTO: Literal["auto"] = "auto"
 MAX_COMPONENTS = 200
+MAX_CURVE_FREEDOM = 10
 NETWORKS = "FOLDER|IMAGE"
 NO_DENOISING = {"nuisance_regressors": "none", "fd_thresh": 0.0, "lower_bpf": 0.0, "upper_bpf": 0.0}
 PLUGINS = ("MultiProc", "Linear", "SLURM", "SLURMGraph")
@@ -348,7 +349,8 @@ class Modelling(Section):
     title = "Design"
     formula: str | None = _setting(
         None,
-        "covariates, such as 'group + age + sex'. Each term gets an effect at each visit",
+        "covariates, such as 'group + age + sex'. Each term gets an effect at each visit. It may "
+        "also hold within(x), between(x), poly(x, 2), spline(x, 3) and randomised(arm)",
         "TEXT",
     )
     constant_terms: tuple[str, ...] = _setting(
@@ -357,6 +359,18 @@ class Modelling(Section):
     time: str | None = _setting(
         None,
         "a numeric column, such as months. A slope over it replaces the effects of visits",
+        "COLUMN",
+    )
+    time_df: int = _setting(
+        1,
+        "the degrees of freedom of a natural spline in --time; 1 is a straight line",
+        "N",
+        bounds=(1, MAX_CURVE_FREEDOM),
+    )
+    cluster_by: str | None = _setting(
+        None,
+        "a column such as family. People who share its value count as one unit in standard errors "
+        "and resampling",
         "COLUMN",
     )
 
@@ -427,6 +441,12 @@ class Testing(Section):
         choices=("all", "active"),
     )
     random_seed: int = _seed()
+    connectivity: str = _setting(
+        "full",
+        "full tests the correlation between two networks. partial tests what is left of it when "
+        "all other networks are allowed for",
+        choices=("full", "partial"),
+    )
 
 
 @dataclass(frozen=True)

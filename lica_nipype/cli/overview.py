@@ -92,17 +92,21 @@ def _design(plan: Plan) -> Iterator[str]:
     assert plan.study is not None
     design = plan.study.design
     formula = design.formula
-    yield f"a slope over {formula.time}" if formula.time else "a mean for each visit"
+    course = "curve" if formula.time in formula.curves else "slope"
+    yield f"a {course} over {formula.time}" if formula.time else "a mean for each visit"
     for term in formula.terms:
-        varying = (
-            f"an effect, and its slope over {formula.time}"
-            if formula.time
-            else "an effect at each visit"
-        )
-        effect = "one effect for all visits" if term in formula.constant else varying
-        yield f"{':'.join(term)}: {effect}"
+        effect = "an effect at each visit"
+        if term in formula.constant:
+            effect = "one effect for all visits"
+        elif formula.randomised.intersection(term):
+            effect = "no effect at baseline, and an effect on the change from it"
+        elif formula.time:
+            effect = f"an effect, and its {course} over {formula.time}"
+        yield f"{formula.spelt(term)}: {effect}"
     n_visits, n_coefficients = design.matrix.shape
     yield f"{n_coefficients} coefficients for {n_visits} visits of {len(design.subjects)} people"
+    if formula.cluster_by:
+        yield f"{len(design.clusters)} clusters by {formula.cluster_by}"
 
 
 def _needs(plan: Plan, n_threads: int, memory_gb: float | None) -> Iterator[str]:

@@ -10,16 +10,17 @@ from functools import cached_property
 import numpy as np
 
 from lica_nipype.arrays import FloatArray, IntArray
-from lica_nipype.errors import InputError
-from lica_nipype.model.variances import gls_weights
-from lica_nipype.stats.contrasts import Contrast, checked_weights
+from lica_nipype.model.variances import fit_variances, gls_weights
+from lica_nipype.stats.curves import Curve
 from lica_nipype.stats.design import SESSION, Design
-from lica_nipype.stats.factors import Categorical, Factor
-from lica_nipype.stats.measures import measure_table
+from lica_nipype.stats.factors import Categorical, Factor, Numeric
+from lica_nipype.stats.measures import spread_of
+from lica_nipype.stats.sandwich import Sandwich
+from lica_nipype.stats.significance import critical_value
 
 MOST_GROUPS = 8
 _MOST_MAPPED = 4
-_TIMES = 7
+_POINTS_OF_A_LINE, _POINTS_OF_A_CURVE = 7, 25
 
 
 @dataclass(frozen=True)
@@ -31,21 +32,24 @@ class Level:
     """The (covariate, value) pairs that select it, as in `[group=AD]`."""
 
 
-def _value(name: str, value: float) -> Level:
-    return Level(f"{name} = {value:.6g}", ((name, f"{value:.6g}"),))
-
-
-def _rounded(values: FloatArray, among: FloatArray) -> FloatArray:
-    """Round to a few digits of the range of `among`, so that labels show the values exactly."""
-    return np.unique(np.round(values, 2 - int(np.floor(np.log10(np.ptp(among))))))
+def _levels(factor: Numeric, values: FloatArray) -> list[Level]:
+    return [Level(f"{factor.name} = {x}", ((factor.name, x),)) for x in factor.rounded(values)]
 
 
 class Cells:
-    """The groups and occasions of a design. The groups come from the formula's first term."""
+    """The groups and occasions of a design. The groups come from the formula's first term.
 
-    def __init__(self, design: Design) -> None:
-        self.design, occasion = design, design.occasion
+    Given `along`, a numeric variable, its values take the place of the occasions.
+    """
+
+    def __init__(self, design: Design, along: str | None = None) -> None:
+        self.design = design
+        self.axis = occasion = design.factors[along] if along else design.occasion
         first = next((design.factors[name] for name in design.formula.first), None)
+        if along and (across := design.groups_across(along)):
+            first = design.factors[across[0].name]
+        elif along and not (first and first.groups):
+            first = None
         self.factor: Factor | None = None
         if first and first is not occasion:
             self.factor = first.groups or first
@@ -62,8 +66,7 @@ class Cells:
                 self.note = f"The first {MOST_GROUPS} of {name}'s {len(levels)} levels are shown."
         elif self.factor is not None:
             name, values = self.factor.name, self.factor.values
-            chosen = _rounded(np.percentile(values, [10, 50, 90]), values)
-            self.groups = [_value(name, value) for value in chosen]
+            self.groups = _levels(self.factor, np.percentile(values, [10, 50, 90]))
             self.group_of = self.group_of - 1
             self.note = f"Predictions are at the 10th, 50th and 90th percentiles of {name}."
         self.is_timed = not isinstance(occasion, Categorical)
@@ -76,10 +79,10 @@ class Cells:
             self.places = np.arange(len(occasion.levels), dtype=float)
             self.place_of = occasion.codes.astype(float)
         else:
-            times = occasion.values
-            self.places = _rounded(np.linspace(times.min(), times.max(), _TIMES), times)
-            self.occasions = [_value(occasion.name, time) for time in self.places]
-            self.place_of = times
+            self.place_of = times = occasion.values
+            n_points = _POINTS_OF_A_CURVE if isinstance(occasion, Curve) else _POINTS_OF_A_LINE
+            self.occasions = _levels(occasion, np.linspace(times.min(), times.max(), n_points))
+            self.places = np.array([float(each.setting[0][1]) for each in self.occasions])
         count = min(len(self.occasions), 3 if self.is_timed else _MOST_MAPPED)
         self.mapped = np.linspace(0, len(self.occasions) - 1, count).round().astype(int).tolist()
         """The occasions for which there is room to draw maps."""
@@ -101,20 +104,23 @@ class Cells:
         solver = gls_weights(design.matrix, design.subjects, variances)[0]
         return rows.reshape(len(cells), len(solver)) @ solver
 
-    def predict(self, values: FloatArray, variances: tuple[float, float]) -> FloatArray:
+    def predict(self, values: FloatArray) -> FloatArray:
         """Predict each column of `values` (scans, measures) in each cell, as the tests do.
 
         Returns the estimates and their lower and upper 95% limits, with shape (3, groups,
-        occasions, measures). A cell with too few people to estimate a variance has no limits, and
-        its estimate uses the given subject and scan `variances`.
+        occasions, measures). A cell with too few people to estimate a variance has no limits.
         """
+        design, scale = self.design, spread_of(values)
+        values = values / scale
+        variances = fit_variances(values[:, None], design.matrix, design.subjects, True).of(0)
         found = np.full((3, len(self.groups), len(self.occasions), values.shape[1]), np.nan)
         for (g, o), row in self.rows.items():
-            try:
-                contrast = Contrast("cell", "", checked_weights(self.design, row[None]))
-            except InputError:
-                found[0, g, o] = self.weights([(g, o)], variances)[0] @ values
-                continue
-            table = measure_table(values, self.design, contrast)
-            found[:, g, o] = table[["effect", "ci_low", "ci_high"]].to_numpy().T
-        return found
+            model = design.matrix, design.subjects, variances, design.in_coefficients(row[None])
+            sandwich = Sandwich(*model, clusters=design.clusters)
+            effect, variance = sandwich.estimate(values)
+            margin = np.nan
+            if sandwich.freedom >= 0.999:
+                margin = critical_value(np.array(sandwich.freedom)) * np.sqrt(variance[0, 0])
+            estimate, margin = sandwich.scale[0, 0] * effect[0], abs(sandwich.scale[0, 0]) * margin
+            found[:, g, o] = estimate, estimate - margin, estimate + margin
+        return found * scale

@@ -24,7 +24,6 @@ from lica_nipype.figures.style import (
     short,
     styled,
 )
-from lica_nipype.stats.measures import fisher_z
 
 MOST_PEOPLE = 150
 
@@ -101,7 +100,9 @@ def _course(axes: Any, cells: Cells, values: FloatArray, predicted: FloatArray) 
         colour, places = COLOURS[group], cells.places
         if cells.is_timed:
             axes.fill_between(places, low, high, color=colour, alpha=0.18, lw=0)
-            axes.plot(places, estimate, c=colour, lw=1.6, marker=MARKERS[group], ms=4, markevery=6)
+            axes.plot(
+                places, estimate, c=colour, lw=1.6, marker=MARKERS[group], ms=4, markevery=[0, -1]
+            )
             continue
         places = places + offset_of(group, len(cells.groups))
         bars = np.column_stack([low, high, np.full(len(low), np.nan)]).ravel()
@@ -110,7 +111,7 @@ def _course(axes: Any, cells: Cells, values: FloatArray, predicted: FloatArray) 
     axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=3))
     if cells.is_timed:
         axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 5, 6, 10]))
-        axes.set_xlabel(short(cells.design.occasion.name), labelpad=2)
+        axes.set_xlabel(short(cells.axis.name), labelpad=2)
     else:
         session_axis(axes, cells.design.sessions)
 
@@ -139,28 +140,30 @@ def _courses(
 
 
 @styled
-def plot_trajectories(data: FigureData, index: int) -> Figure:
-    """Draw each region of network `index` over visits."""
-    profile = data.profiles[index]
+def plot_trajectories(data: FigureData, index: int, along: str | None = None) -> Figure:
+    """Draw each region of network `index` over visits, or `along` a variable."""
+    profile, (cells, predicted) = data.profiles[index], data.trajectories(along)
     panels = [(region.label, region.values) for region in profile.regions]
     shown, units = "mean of the map in its main parts", data.map_units
     if profile.are_tested:
         shown, units = "each region's loading", "loading (baseline = 1)"
     title = f"{data.labels[index]}: {shown}"
-    figure = _courses(data.cells, title, units, panels, data.trajectories[index], 3)
+    figure = _courses(cells, title, units, panels, predicted[index], 3)
     for axes, region in zip(figure.axes, profile.regions, strict=True):
         axes.text(0.03, 0.98, region.note, transform=axes.transAxes, va="top", c=MUTED, size=7)
     return figure
 
 
 @styled
-def plot_strength(data: FigureData) -> Figure:
-    """Draw each network's amplitude over visits."""
+def plot_strength(data: FigureData, along: str | None = None) -> Figure:
+    """Draw each network's amplitude over visits, or `along` a variable."""
     panels = list(zip(data.labels, data.amplitudes.T, strict=True))
     title = "Strength: the standard deviation of each network's time course"
     units = data.units.replace("percent of the", "% of")
     count = 3 if len(panels) in (1, 2, 3, 5, 6, 9) else 4
-    return _courses(data.cells, title, units, panels, data.strengths, count)
+    cells = data.cells_along(along)
+    predicted = np.exp(cells.predict(np.log(data.amplitudes)))  # as logarithms, like the tests
+    return _courses(cells, title, units, panels, predicted, count)
 
 
 @styled
@@ -174,12 +177,15 @@ def plot_connectivity(
     names, q = data.components, len(data.components)
     if q < 2:
         raise InputError("Connectivity is between networks, and this analysis has only one.")
+    matrix = np.full((q, q), np.nan)
     if table is None:
-        own = data.model.fit.connectivity[data.model.design.rows]
-        matrix, marked = np.tanh(fisher_z(own.astype(float)).mean(axis=0)), []
-        title, label = "Connectivity: the mean over all visits", "correlation of time courses"
+        mean = data.model.connectivity_values(data.testing)[1].mean(axis=0)
+        matrix.T[np.triu_indices(q, 1)], marked = np.tanh(mean), []
+        title = "Connectivity: the mean over all visits"
+        label = (
+            "partial " * (data.testing.connectivity == "partial") + "correlation of time courses"
+        )
     else:
-        matrix = np.full((q, q), np.nan)
         second, first = (table[c].map(names.index) for c in ("other_component", "component"))
         matrix[second, first] = table["z"]
         marked = [(first[row], second[row]) for row in table.index[table["significant"]]]

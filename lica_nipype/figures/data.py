@@ -15,7 +15,9 @@ from lica_nipype.figures.slices import Slicer
 from lica_nipype.images.grid import Mask, VolumeGrid
 from lica_nipype.images.naming import Naming
 from lica_nipype.model.variances import Variances
+from lica_nipype.settings import Testing
 from lica_nipype.stats.design import SESSION, SUBJECT
+from lica_nipype.stats.factors import Numeric
 from lica_nipype.stats.group_model import GroupModel, chosen_components
 
 MAP_THRESHOLD = 1.5
@@ -44,6 +46,7 @@ class FigureData:
     """How much the fit changed at each iteration."""
     region_tables: list[pd.DataFrame]
     """Each stored contrast's tests of the regions."""
+    testing: Testing
 
     @property
     def components(self) -> list[str]:
@@ -104,26 +107,33 @@ class FigureData:
         tested = tested_regions(tests, index, self.mask, self.region_tables) if tests else []
         return profile(self.model.maps, index, self.mask, self.cells, variances, tested)
 
-    def _predict(self, values: FloatArray) -> FloatArray:
-        variances = float(self.variances.subject.mean()), float(self.variances.scan.mean())
-        return self.cells.predict(values.astype(float), variances)
+    def cells_along(self, along: str | None) -> Cells:
+        """Return the cells over visits or, given a numeric variable's name, over its values."""
+        design = self.model.design
+        if along is None or design.factors[name := design.variable(along)] is design.occasion:
+            return self.cells
+        if not isinstance(design.factors[name], Numeric):
+            raise InputError(f"{name} is not numeric, so nothing can be drawn along it.")
+        return Cells(design, name)
+
+    def trajectories(self, along: str | None) -> tuple[Cells, list[FloatArray]]:
+        """Return the cells, and `Cells.predict` of each network's regions."""
+        if along not in self._trajectories:
+            values = np.column_stack([r.values for each in self.profiles for r in each.regions])
+            ends = np.cumsum([len(each.regions) for each in self.profiles])
+            cells = self.cells_along(along)
+            predicted = np.split(cells.predict(values.astype(float)), ends[:-1], axis=-1)
+            self._trajectories[along] = cells, predicted
+        return self._trajectories[along]
 
     @cached_property
-    def trajectories(self) -> list[FloatArray]:
-        """The predictions for each network's regions, shaped as `Cells.predict` returns them."""
-        values = np.column_stack([r.values for each in self.profiles for r in each.regions])
-        ends = np.cumsum([len(each.regions) for each in self.profiles])
-        return np.split(self._predict(values), ends[:-1], axis=-1)
+    def _trajectories(self) -> dict[str | None, tuple[Cells, list[FloatArray]]]:
+        return {}
 
     @property
     def amplitudes(self) -> FloatArray:
         """(modelled scans, q) each network's strength."""
         return self.model.fit.amplitudes[self.model.design.rows]
-
-    @cached_property
-    def strengths(self) -> FloatArray:
-        """The predicted amplitudes. They are modelled as logarithms, as in the tests."""
-        return np.exp(self._predict(np.log(self.amplitudes)))
 
     @cached_property
     def runs(self) -> pd.DataFrame:

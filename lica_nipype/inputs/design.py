@@ -14,10 +14,7 @@ from lica_nipype.inputs.losses import Lost, check_sessions_kept, check_shared_se
 from lica_nipype.inputs.visit_order import VisitOrder, order_visits
 from lica_nipype.settings import Modelling
 from lica_nipype.stats.design import SESSION, SUBJECT, Design
-from lica_nipype.stats.formula import parse_formula
-
-BUILT_IN = ("mean_fd", "log_dimensions")
-"""Covariates that need no table: a visit's motion, and how much data denoising left it."""
+from lica_nipype.stats.formula import BUILT_IN, parse_formula
 
 
 @dataclass(frozen=True)
@@ -73,7 +70,7 @@ def read_design(
             columns,
             order=order.labels if order else (),
             time=formula.time,
-            categorical=formula.categorical,
+            categorical=formula.text_columns,
             optional=BUILT_IN,
         )
     problems.raise_any()

@@ -44,6 +44,17 @@ class Subjects:
         sums /= self.n_visits.astype(sums.dtype).reshape(-1, *[1] * (values.ndim - 1))
         return sums
 
+    def split(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Split `values` (scans, ...) into the person's mean and the departure from it."""
+        means = self.mean(values)[self.of_scan]
+        return means, values - means
+
+    def of_equal_size(self) -> list[IntArray]:
+        """Return the scans (people, visits) of the people who have each number of visits."""
+        order = np.argsort(self.of_scan, kind="stable")
+        sizes = self.n_visits[self.of_scan[order]]
+        return [order[sizes == size].reshape(-1, size) for size in np.unique(self.n_visits)]
+
     def whiten(
         self, values: FloatArray, subject_variance: float, scan_variance: float
     ) -> FloatArray:

@@ -8,8 +8,11 @@ import pandas as pd
 
 from lica_nipype.figures.data import FigureData
 from lica_nipype.results import Results
+from lica_nipype.stats.expressions import file_label
 from lica_nipype.stats.significance import ALPHA
 from lica_nipype.store.fits import FitRecord
+
+_MOST_CURVES = 4
 
 
 @dataclass(eq=False)
@@ -39,3 +42,10 @@ class Context(FigureData):
     @cached_property
     def regions(self) -> pd.DataFrame:
         return self.results.regions
+
+    @cached_property
+    def curves(self) -> dict[str, str]:
+        """The variables that get figures of their own, each with a label for its files."""
+        formula, taken = self.model.design.formula, set[str]()
+        names = [name for name in (*formula.curves, *formula.parts) if name != formula.time]
+        return {name: file_label(name, taken) for name in names[:_MOST_CURVES]}

@@ -20,14 +20,27 @@ _ROWS_IF_NOTHING = 5
 Row = dict[str, Any]
 
 
+def verdict_in_words(robust: Any, caveat: Any) -> str:
+    """Return a finding's verdict as a sentence. An earlier release's finding has none."""
+    if pd.isna(robust):
+        return ""
+    if not robust:
+        return f"Not robust: it {caveat}."
+    return "Robust: it passed every check" + (
+        "." if pd.isna(caveat) else f" made, but was {caveat}."
+    )
+
+
 def _rows(context: Context, findings: pd.DataFrame, judged: Thresholded) -> dict[str, Any]:
     """Return each measure's significant rows or, if it has none, its strongest rows."""
     own = findings[findings["contrast"] == judged.result.name]
     p_study = dict(zip(own["name"], own["p_study"], strict=True))
+    verdicts = {row.name: verdict_in_words(row.robust, row.caveat) for row in own.itertuples()}
     peaks = context.regions.set_index("name")[["x", "y", "z"]]
     found = {}
     for measure, table in named_tables(judged.result).items():
         table = table.assign(measure=measure, p_study=table["name"].map(p_study).astype(float))
+        table["verdict"] = [verdicts.get(name, "") for name in table["name"]]
         table["is_finding"] = table["p_study"] < ALPHA
         if measure == "region":
             table["peak"] = peaks.loc[table["name"]].to_numpy().tolist()

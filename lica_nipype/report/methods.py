@@ -12,9 +12,11 @@ from lica_nipype.model.templates import N_DISPLACED, PRESENCE_LEVEL
 from lica_nipype.phrases import count, listed, some
 from lica_nipype.report.citations import WORKS
 from lica_nipype.report.context import Context
-from lica_nipype.settings import AUTO, Testing
+from lica_nipype.settings import AUTO
+from lica_nipype.stats.connectivity import RIDGE
 from lica_nipype.stats.design import SUBJECT
 from lica_nipype.stats.group_model import excluded_components
+from lica_nipype.stats.verdicts import LOSS, LOSS_TO_AN_OUTLIER, LOSS_WITH_P
 
 _COMPCOR = (
     "six motion parameters and their differences, up to five anatomical CompCor components each "
@@ -50,6 +52,7 @@ class Methods:
             self._design,
             self._tests,
             self._measures,
+            self._checks,
             self._individuals,
         )
         self.paragraphs = [" ".join(sentences) for step in steps if (sentences := step())]
@@ -233,6 +236,24 @@ class Methods:
             f"held {N_DISPLACED} randomly displaced copies of each (p <= {PRESENCE_LEVEL:g}).",
         ]
 
+    def _checks(self) -> list[str]:
+        context, text = self._context, []
+        if context.results.findings["robust"].notna().any():
+            text.append(
+                "Each significant result was tested again without each participant in turn, with "
+                "mean framewise displacement and the number of usable volumes as covariates, and "
+                "in the participants who had every visit. It was called robust unless a check "
+                f"took {LOSS:.0%} of its effect, or {LOSS_WITH_P:.0%} and left p of 0.05 or more, "
+                f"or one outlying participant accounted for {LOSS_TO_AN_OUTLIER:.0%}."
+            )
+        if len(context.results.dropout):
+            text.append(
+                "Missed visits were assumed to be missing at random. The first visits of the "
+                f"{len(context.description['Dropout']['LastSessions'])} participants who left "
+                "were compared with the others' by permutation tests."
+            )
+        return text
+
     def _individuals(self) -> list[str]:
         if not (group := self._settings.get("reference_group")):
             return []
@@ -260,25 +281,43 @@ class Methods:
             )
         parts, varies = ["a random intercept for each person"], ""
         if time := design.formula.time:
-            parts.append(f"a linear effect of {time}")
+            course = "a linear effect of"
+            if shape := design.formula.curves.get(time):
+                course = f"a natural cubic spline with {shape.freedom} degrees of freedom in"
+            parts.append(f"{course} {time}")
             varies = f", each with its interaction with {time}"
         elif len(design.sessions) > 1:
             parts.append(f"an effect of each session ({', '.join(design.sessions)})")
             varies = ", each with a separate effect at each session"
         every, fixed = design.formula.terms, design.formula.constant if varies else ()
-        varying = [":".join(term) for term in every if term not in fixed]
-        constant = [":".join(term) for term in every if term in fixed]
+        varying = [design.formula.spelt(term) for term in every if term not in fixed]
+        constant = [design.formula.spelt(term) for term in every if term in fixed]
         for terms, how in ((varying, varies), (constant, ", each with one effect for all visits")):
             if terms:
                 parts.append(f"the terms {' + '.join(terms)}{how}")
         text = [f"{scale}. They were modelled with {listed(parts)}."]
+        if design.formula.parts:
+            text.append(
+                "Here between(x) is a person's own mean of x, and within(x) a visit's departure "
+                "from that mean."
+            )
+        if design.formula.curves.keys() - {time}:
+            text.append(
+                "Here poly(x, n) is a polynomial of degree n, and spline(x, n) a natural cubic "
+                "spline with n degrees of freedom and knots at quantiles."
+            )
+        if design.formula.randomised:
+            text.append("A randomised term was constrained to have no effect at baseline.")
         if references := [f"of {name} was {level}" for name, level in design.references().items()]:
             text.append(f"The reference level {listed(references)}.")
         return text
 
     def _sandwich(self) -> str:
+        design, unit = self._context.model.design, "person"
+        if design.formula.cluster_by:
+            unit = f"{design.formula.cluster_by} ({count(len(design.clusters), 'cluster')})"
         return (
-            "a sandwich variance clustered by person, with the CR2 correction and its degrees of "
+            f"a sandwich variance clustered by {unit}, with the CR2 correction and its degrees of "
             f"freedom {self._cite('bell2002')}"
         )
 
@@ -300,9 +339,7 @@ class Methods:
         ]
         if testing.get("exclude_components"):
             names = self._context.components
-            left_out = [
-                names[x] for x in excluded_components(Testing.from_options(testing), len(names))
-            ]
+            left_out = [names[x] for x in excluded_components(self._context.testing, len(names))]
             text.append(
                 f"After quality control, {listed(left_out)} "
                 f"{'was' if len(left_out) == 1 else 'were'} excluded from every test, connectivity "
@@ -324,6 +361,7 @@ class Methods:
         )
         if testing["n_permutations"]:
             statistic = "|z|"
+            units = "clusters'" if self._settings.get("cluster_by") else "people's"
             if testing["fwe_method"] == "tfce":
                 statistic = f"threshold-free cluster enhancement {self._cite('smith2009')}"
             elif testing["fwe_method"] == "cluster-mass":
@@ -331,7 +369,7 @@ class Methods:
             text.append(
                 f"Family-wise p-values came from the largest {statistic} in each of "
                 f"{count(testing['n_permutations'], 'resample')} of a wild bootstrap that flipped "
-                f"the signs of whole people's residuals {self._cite('cameron2008')}"
+                f"the signs of whole {units} residuals {self._cite('cameron2008')}"
                 + ", using the sandwich variance" * is_model
                 + "."
             )
@@ -360,7 +398,10 @@ class Methods:
         if len(context.regions):
             text, measures = self._regions(), ["each region's loading", *measures]
         if len(context.components) > 1:
-            measures.append("Fisher's z of the correlation between each pair of networks")
+            kind = "correlation"
+            if context.testing.connectivity == "partial":
+                kind = f"partial correlation (with a ridge of {RIDGE:g})"
+            measures.append(f"Fisher's z of the {kind} between each pair of networks")
         if not self._is_first_format:
             text.append(
                 "A network's amplitude was the standard deviation of the time course found by "

@@ -67,6 +67,11 @@ def _content(context: Context, methods: Methods, show: Gallery) -> dict[str, Any
         "overview": show(map_figures.plot_components(context, everything), "components"),
         "networks": sections.networks(context, show),
         "strength": show(charts.plot_strength(context), "strength"),
+        "strength_curves": [
+            show(charts.plot_strength(context, name), f"strength_along-{label}")
+            for name, label in context.curves.items()
+        ],
+        "dropout": sections.dropout(context),
         "connectivity": has_pairs and show(charts.plot_connectivity(context), "connectivity"),
         "tests": tests,
         "significant": findings.strongest_first(tests),

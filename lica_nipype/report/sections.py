@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lica_nipype.figures import charts
 from lica_nipype.figures import maps as map_figures
@@ -12,13 +13,14 @@ from lica_nipype.inputs.entries import PERSON, VISIT
 from lica_nipype.report.context import Context
 from lica_nipype.report.diagnostics import FAST_HZ, Spectra, artefact_flags, poor_fits, spectra
 from lica_nipype.report.gallery import Gallery
-from lica_nipype.settings import Testing
 from lica_nipype.stats.design import SESSION, SUBJECT
+from lica_nipype.stats.dropout import COVARIATE, NETWORK
 from lica_nipype.stats.factors import Categorical
 from lica_nipype.stats.group_model import excluded_components
 from lica_nipype.stats.significance import ALPHA
 
 _MOST_CHANGES = 100
+_MOST_MEASURES = 5
 
 
 def sample(context: Context) -> dict[str, Any]:
@@ -59,9 +61,7 @@ def _spectrum(found: Spectra, index: int) -> dict[str, Any]:
 def networks(context: Context, show: Gallery) -> list[dict[str, Any]]:
     """Return each network's name, measures, artefact flags and figures."""
     found, naming, fit = spectra(context), context.naming, context.model.fit
-    excluded = excluded_components(
-        Testing.from_options(context.description["Testing"]), len(fit.active)
-    )
+    excluded = excluded_components(context.testing, len(fit.active))
     flags, cards = artefact_flags(context, found), []
     for index, component in enumerate(context.components):
         subject, scan = context.variances.of(index)
@@ -91,8 +91,29 @@ def networks(context: Context, show: Gallery) -> list[dict[str, Any]]:
         if component in set(context.regions["component"]):
             card["regions"] = show(map_figures.plot_regions(context, index), f"{component}_regions")
         figure = charts.plot_trajectories(context, index)
-        cards.append(card | {"trajectories": show(figure, f"{component}_trajectories")})
+        card["trajectories"] = show(figure, f"{component}_trajectories")
+        card["curves"] = [
+            show(charts.plot_trajectories(context, index, name), f"{component}_along-{label}")
+            for name, label in context.curves.items()
+        ]
+        cards.append(card)
     return cards
+
+
+def dropout(context: Context) -> dict[str, Any] | None:
+    """Return who left, and the comparisons: all covariates and qualities, and the top measures."""
+    summary, table = context.description.get("Dropout"), context.results.dropout
+    if not summary or len(context.model.design.sessions) < 2:
+        return None
+    is_network = table["kind"] == NETWORK
+    shown = pd.concat([table[~is_network], table[is_network].sort_values("p")[:_MOST_MEASURES]])
+    return {
+        "sentences": summary["Summary"],
+        "left": list(summary["LastSessions"].items()),
+        "rows": shown.to_dict("records"),
+        "differs": bool((table["p_fwe"][table["kind"] != COVARIATE] < ALPHA).any()),
+        "most": _MOST_CHANGES,
+    }
 
 
 def individuals(context: Context) -> dict[str, Any] | None:

@@ -23,7 +23,9 @@ from lica_nipype.results.contrasts import ContrastResult, read_contrast, run_con
 from lica_nipype.results.thresholds import Thresholded
 from lica_nipype.settings import Fitting, Modelling, Testing
 from lica_nipype.stats.contrasts import Contrast, make_contrast
+from lica_nipype.stats.dropout import COLUMNS as DROPOUT_COLUMNS
 from lica_nipype.stats.findings import COLUMNS as FINDING_COLUMNS
+from lica_nipype.stats.findings import VERDICT_COLUMNS
 from lica_nipype.stats.formula import parse_formula
 from lica_nipype.stats.group_model import GroupModel, warn_of_variance
 from lica_nipype.stats.individuals import COLUMNS as INDIVIDUAL_COLUMNS
@@ -178,21 +180,35 @@ class Results:
         retested = {name for result in results for name in tables.retested_regions(result)}
         with self._computing() as model:
             means = {k: x for own in results for k, x in tables.cluster_means(model, own).items()}
-            return tables.values_table(model, means, retested)
+            return tables.values_table(model, self._stored_testing, means, retested)
 
     @property
     def findings(self) -> pd.DataFrame:
         """The stored results with `p_fwe` under 0.05, the strongest first.
 
         `p_study` is corrected over every measure and contrast. A row in which it is 0.05 or more
-        is exploratory. The table is empty after `with_design`. Release 0.1.0 did not compute
-        `p_study`, so its analyses have NaN there.
+        is exploratory. `robust` says whether it passed every check, and `caveat` which it did
+        not. The table is empty after `with_design`. Columns that an earlier release did not
+        compute hold NaN.
         """
         if self._new_study:
-            return pd.DataFrame(columns=FINDING_COLUMNS)
-        if self.description["FormatVersion"] == 1:
-            return tables.older_findings(self.contrasts.values())
-        return self._table("findings", "contrast")
+            found = pd.DataFrame()
+        elif self.description["FormatVersion"] == 1:
+            found = tables.older_findings(self.contrasts.values())
+        else:
+            found = self._table("findings", "contrast", "caveat")
+        return found.reindex(columns=[*FINDING_COLUMNS, *VERDICT_COLUMNS])
+
+    @property
+    def dropout(self) -> pd.DataFrame:
+        """The first visits of the people who left, compared with those of the people who stayed.
+
+        `description["Dropout"]` says who left. The table is empty if under three people left, after
+        `with_design`, and for an analysis by a release before 0.3.0.
+        """
+        if self._new_study or "Dropout" not in self.description:
+            return pd.DataFrame(columns=DROPOUT_COLUMNS)
+        return self._table("dropout", "name")
 
     @property
     def individuals(self) -> pd.DataFrame:
@@ -262,8 +278,12 @@ class Results:
             model.warn_of_imbalance([contrast], self._stored.record.visits)
             return run_contrast(model, self._stored.mask, contrast, self._testing(options))
 
+    @property
+    def _stored_testing(self) -> Testing:
+        return Testing.from_options(self.description["Testing"])
+
     def _testing(self, options: dict[str, Any]) -> Testing:
-        settings = replace(Testing.from_options(self.description["Testing"]), **options)
+        settings = replace(self._stored_testing, **options)
         warn_of_variance(settings)
         return settings
 
@@ -278,8 +298,8 @@ class Results:
             The contrast's name in the result.
         **options
             These replace the analysis's own `variance`, `n_permutations`, `fwe_method`,
-            `cluster_threshold`, `test_components`, `exclude_components`, `test_region` and
-            `random_seed`.
+            `cluster_threshold`, `test_components`, `exclude_components`, `test_region`,
+            `connectivity` and `random_seed`.
 
         Returns
         -------
@@ -351,13 +371,18 @@ class Results:
         covariates: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
         id_column: str | None = None,
         session_column: str | None = None,
+        time_df: int = 1,
+        cluster_by: str | None = None,
     ) -> "Results":
         """Return the same fit under another design.
 
         Parameters
         ----------
-        formula, constant_terms, time, id_column, session_column
+        formula, constant_terms, time, time_df, id_column, session_column
             As the command's options of those names.
+        cluster_by : str, optional
+            As --cluster-by. Relatives stay relatives under any design, so the default is the
+            analysis's own column. Give "" to treat people as independent.
         covariates : path-like or sequence of path-like, optional
             Tables of covariates. Without them, the analysis's own values are used if they hold
             every column needed. Otherwise the tables that the analysis used are read again.
@@ -373,15 +398,15 @@ class Results:
         >>> load_results(output_dir).with_design("group + age").design.columns.tolist()
         ['participant_id', 'session_id', 'group', 'age']
         """
-        modelling, own = Modelling(formula, constant_terms, time), self._study  # type: ignore[arg-type]
-        asked, before = parse_formula(modelling), own.design.formula
-        as_read = [
-            x for x in before.columns if (x in asked.categorical) == (x in before.categorical)
-        ]
+        own, before = self._study, self._study.design.formula
+        cluster_by = before.cluster_by if cluster_by is None else cluster_by
+        modelling = Modelling(formula, constant_terms, time, time_df, cluster_by)  # type: ignore[arg-type]
+        asked = parse_formula(modelling)
+        as_read = set(before.columns) - (asked.text_columns ^ before.text_columns)
         paths = [covariates] if isinstance(covariates, str | os.PathLike) else covariates or []
         file = [str(Path(path).absolute()) for path in paths] or self._new_covariates
         keys = {"id_column": id_column, "session_column": session_column}
-        if covariates is None and set(asked.columns) <= set(as_read):
+        if covariates is None and set(asked.columns) <= as_read:
             study = StudyDesign.of(own.table, own.order, modelling)
             study.design.announce(own.table)
         else:
@@ -461,13 +486,15 @@ class Results:
 
         return plot_predictions(self._figures, self._figures.index(component))
 
-    def plot_trajectories(self, component: int | str) -> "Figure":
+    def plot_trajectories(self, component: int | str, *, along: str | None = None) -> "Figure":
         """Draw a network's regions over visits: predictions, 95% intervals and each person.
 
         Parameters
         ----------
         component : int or str
             A number from 1, a name such as "IC03", or a network's name.
+        along : str, optional
+            A numeric variable of the model, such as "age" or "within(score)", in place of visits.
 
         Returns
         -------
@@ -475,10 +502,15 @@ class Results:
         """
         from lica_nipype.figures.charts import plot_trajectories
 
-        return plot_trajectories(self._figures, self._figures.index(component))
+        return plot_trajectories(self._figures, self._figures.index(component), along)
 
-    def plot_strength(self) -> "Figure":
+    def plot_strength(self, *, along: str | None = None) -> "Figure":
         """Draw each network's amplitude over visits: predictions, 95% intervals and each person.
+
+        Parameters
+        ----------
+        along : str, optional
+            As for `plot_trajectories`.
 
         Returns
         -------
@@ -486,7 +518,7 @@ class Results:
         """
         from lica_nipype.figures.charts import plot_strength
 
-        return plot_strength(self._figures)
+        return plot_strength(self._figures, along)
 
     def plot_contrast(
         self, contrast: str | ContrastResult, *, correction: str | None = None

@@ -42,7 +42,8 @@ TABLES = {
     "without that region. Where only two are left, each is `paired_with` the other: they changed "
     "in relation to each other, and the data cannot say for certain which one moved.",
     "strength": "The contrast on the natural logarithm of each network's amplitude.",
-    "connectivity": "The contrast on Fisher's z of the correlation between two networks.",
+    "connectivity": "The contrast on Fisher's z of the correlation between two networks, full or "
+    "partial as Testing says.",
 }
 
 

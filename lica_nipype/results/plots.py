@@ -16,6 +16,7 @@ from lica_nipype.model.variances import Variances
 from lica_nipype.results.contrasts import read_contrast
 from lica_nipype.results.tables import qc_table
 from lica_nipype.results.thresholds import Thresholded, in_words
+from lica_nipype.settings import Testing
 from lica_nipype.stats.group_model import GroupModel
 from lica_nipype.store.analyses import StoredAnalysis
 
@@ -55,9 +56,21 @@ def figure_data(
     qc = qc_table([*record.runs, *description.get("ExcludedRuns", [])], study)
     changes = record.convergence["changes"]
     tables = [read_contrast(each, analysis).regions for each in description["Contrasts"]]
+    testing = Testing.from_options(description["Testing"])
     entities, units = record.entities, record.units
     return FigureData(
-        model, mask, population, variances, naming, mean, entities, units, qc, changes, tables
+        model,
+        mask,
+        population,
+        variances,
+        naming,
+        mean,
+        entities,
+        units,
+        qc,
+        changes,
+        tables,
+        testing,
     )
 
 

@@ -14,6 +14,7 @@ from lica_nipype.labels import natural_key
 from lica_nipype.model.regions import Regions
 from lica_nipype.model.variances import voxel_blocks
 from lica_nipype.results.contrasts import ContrastResult
+from lica_nipype.settings import Testing
 from lica_nipype.stats.cluster_table import cluster_names
 from lica_nipype.stats.design import SUBJECT
 from lica_nipype.stats.findings import COLUMNS as FINDING_COLUMNS
@@ -26,8 +27,9 @@ _VALUE_COLUMNS = ("measure", "name", "value")
 _MEASURES = {
     "region": "The region's loading, scaled so that the average participant at baseline has 1.",
     "strength": "The natural logarithm of the network's amplitude.",
-    "connectivity": "Fisher's z of the correlation between two networks' time courses. With "
-    "blind-em it is taken to the study's average level of noise.",
+    "connectivity": "Fisher's z of the correlation between two networks' time courses or, with "
+    "--connectivity partial, of their partial correlation. With blind-em it is taken to the "
+    "study's average level of noise.",
     "cluster": "The mean of the unshrunk map over a significant cluster. It is for plotting only: "
     "the test chose the cluster, so testing these values again would be circular.",
 }
@@ -91,14 +93,13 @@ def retested_regions(result: ContrastResult) -> set[str]:
 
 
 def values_table(
-    model: GroupModel, clusters: Mapping[str, FloatArray], retested: Collection[str]
+    model: GroupModel,
+    settings: Testing,
+    clusters: Mapping[str, FloatArray],
+    retested: Collection[str],
 ) -> pd.DataFrame:
     """Return a row for each modelled visit and measure, on the scale on which it is tested."""
-    measures = {}
-    if tests := model.region_tests:
-        measures["region"] = tests.names, tests.values
-    measures["strength"] = model.strength_values()
-    measures["connectivity"] = model.connectivity_values()
+    measures = model.measures(settings)
     if clusters:
         measures["cluster"] = list(clusters), np.column_stack(list(clusters.values()))
     labels = [(measure, name) for measure, (names, _) in measures.items() for name in names]
@@ -142,7 +143,9 @@ def write_findings(names: Names, findings: pd.DataFrame) -> None:
         findings,
         "A row for each result with p_fwe under 0.05, the strongest first. p_fwe is corrected over "
         "one measure under one contrast, and p_study over every measure and contrast of the run. "
-        "A row whose p_study is 0.05 or more is exploratory. Without resampling there are no rows.",
+        "A row whose p_study is 0.05 or more is exploratory. Without resampling there are no rows. "
+        "A result is robust if it passed every check that could be made, and caveat names the "
+        "checks that it failed or that were skipped.",
     )
 
 

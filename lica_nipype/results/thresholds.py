@@ -21,8 +21,12 @@ def _difference(name: str, plus: str, minus: str, design: Design) -> str:
     if name == SESSION:
         return f"change from session {minus} to {plus}"
     if isinstance(design.factors.get(name), Numeric):
-        if float(plus) - float(minus) == 1:
+        if float(plus) - float(minus) == 1 and name not in design.formula.curves:
+            if part := design.formula.parts.get(name):
+                return f"slope per unit of {part.column}, {part.kind} people"
             return f"{'change' if name == design.formula.time else 'slope'} per unit of {name}"
+        if name == design.formula.time:
+            return f"change from {name} {minus} to {plus}"
         return f"{name} {plus} minus {minus}"
     return f"{plus} minus {minus}"
 

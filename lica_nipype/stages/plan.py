@@ -39,7 +39,7 @@ from lica_nipype.stats.balance import warn_of_imbalance
 from lica_nipype.stats.contrasts import Contrast
 from lica_nipype.stats.expressions import parse_expression, split_name
 from lica_nipype.stats.formula import parse_formula
-from lica_nipype.stats.group_model import tested_components
+from lica_nipype.stats.group_model import check_variance, tested_components
 from lica_nipype.store.dataset import check_desc, check_ours, check_writable
 from lica_nipype.store.fits import fits_in
 from lica_nipype.store.reductions import Storage
@@ -154,6 +154,7 @@ def _plan_tests(plan: Plan, visits: list[dict[str, Any]]) -> None:
     design = plan.study.design
     plan.contrasts = contrasts_to_test(design, settings.questions)[0]
     reference_visits(plan.study, settings.questions)
+    check_variance(settings.testing, design)
     if plan.study.tables and not settings.selection.participant_label:
         warn_of_unscanned(plan.study.tables)
     warn_of_imbalance(design, plan.contrasts, visits, is_corrected=settings.fitting.corrects_noise)

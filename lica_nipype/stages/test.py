@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lica_nipype.arrays import FloatArray, parallel_map
+from lica_nipype.arrays import parallel_map
 from lica_nipype.errors import InputError, collect_warnings
 from lica_nipype.inputs.design import StudyDesign, read_design, with_session_ids
 from lica_nipype.inputs.entries import Entry
@@ -28,6 +28,7 @@ from lica_nipype.inputs.reference_group import reference_visits
 from lica_nipype.labels import component_names
 from lica_nipype.progress import log
 from lica_nipype.results.contrasts import run_contrast, write_contrast
+from lica_nipype.results.scrutiny import with_verdicts, write_dropout
 from lica_nipype.results.tables import (
     cluster_means,
     qc_table,
@@ -62,7 +63,6 @@ class _Answer:
 
     summary: dict[str, Any]
     families: Mapping[str, Family]
-    cluster_means: dict[str, FloatArray]
     retested: set[str]
 
 
@@ -118,13 +118,15 @@ def analyse(
             log.info(f"Testing {contrast.name}: {contrast.expression}")
             result = run_contrast(model, mask, contrast, settings.testing)
             write_contrast(result, names, **shared)
+            families = dict(result._families)
             means = cluster_means(model, result)
-            return _Answer(result.summary, result._families, means, retested_regions(result))
+            families["cluster"] = replace(families["cluster"], significant=means)
+            return _Answer(result.summary, families, retested_regions(result))
 
         # Resampling keeps every thread busy by itself.
         in_turn = settings.testing.n_permutations or len(contrasts) < 2
         answers = list((map if in_turn else parallel_map)(answer, contrasts))
-        _write_findings(stored, model, answers)
+        _write_findings(stored, model, contrasts, answers, settings.testing)
         for pattern in patterns:
             _write_prediction(stored, model, pattern, settings.testing)
         _write_tables(stored, model, study)
@@ -133,12 +135,14 @@ def analyse(
             dimensions = np.exp(logs[study.design.rows])
             changes = individual_changes(model, is_reference, dimensions, settings.testing)
             write_individuals(names, changes, settings.questions.reference_group)
+        dropout = write_dropout(names, stored.record, model, settings.testing)
         accounts = _write_accounts(stored, study, inventory, settings.testing)
         write_sidecar(
             names.group("decomposition"),
             "How the networks were estimated and tested.",
             **_describe(stored, model, study),
             **accounts,
+            Dropout=dropout,
             Settings=settings.options() | stored.record.options,
             Testing=settings.testing.options(),
             Tables=camel_case(asdict(tables)),
@@ -149,18 +153,25 @@ def analyse(
     return stored
 
 
-def _write_findings(stored: StoredFit, model: GroupModel, answers: Sequence[_Answer]) -> None:
+def _write_findings(
+    stored: StoredFit,
+    model: GroupModel,
+    contrasts: Sequence[Contrast],
+    answers: Sequence[_Answer],
+    testing: Testing,
+) -> None:
     """Write the tables that gather all contrasts and measures."""
     families = {
         (answer.summary["Name"], measure): family
         for answer in answers
         for measure, family in answer.families.items()
     }
-    write_findings(stored.names, findings_table(families))
+    findings = with_verdicts(findings_table(families), families, contrasts, stored.record, model)
+    write_findings(stored.names, findings)
     write_regions(stored.names, stored.mask, model)
-    means = {name: own for answer in answers for name, own in answer.cluster_means.items()}
+    means = {k: x for own in answers for k, x in own.families["cluster"].significant.items()}
     retested = {name for answer in answers for name in answer.retested}
-    write_values(stored.names, values_table(model, means, retested))
+    write_values(stored.names, values_table(model, testing, means, retested))
 
 
 def _write_prediction(

@@ -1,4 +1,4 @@
-"""The wild bootstrap, which flips the signs of each person's residuals under the null model.
+"""The wild bootstrap, which flips the signs of each cluster's residuals under the null model.
 
 The CR2 variance is recomputed in every resample. It is quadratic in the signs f, and factors as
 D + sum_m (f . a_m)(f . b_m) with m no larger than the design's width, so that a block of voxels
@@ -28,12 +28,12 @@ class WildBootstrap:
 
     def __init__(self, sandwich: Sandwich) -> None:
         self.sandwich = sandwich
-        subjects, p = sandwich.subjects, sandwich.basis.shape[1]
+        clusters, p = sandwich.clusters, sandwich.basis.shape[1]
         used = column_basis(sandwich.leverage.reshape(-1, p).T)
         self._leverage = (sandwich.leverage @ used).astype(np.float32)
         self._pairs = lower_triangle(sandwich.n_rows)
         weights = np.hstack([sandwich.weights, sandwich.adjusted, sandwich.basis @ used])
-        self._summing = subjects.summing(weights.T.astype(np.float32))
+        self._summing = clusters.summing(weights.T.astype(np.float32))
 
     def _null_residuals(self, values: FloatArray) -> FloatArray:
         weights, basis = self.sandwich.weights, self.sandwich.basis

@@ -49,9 +49,10 @@ def checked_weights(design: Design, rows: FloatArray) -> FloatArray:
             "bracket leaves out is averaged over all its levels)"
         )
     weights = design.in_coefficients(rows)
-    sandwich = Sandwich(design.matrix, design.subjects, (0.0, 1.0), weights)
+    sandwich = Sandwich(design.matrix, design.subjects, (0.0, 1.0), weights, False, design.clusters)
     if sandwich.rests_on_one_person:
-        raise InputError("it rests on one person's scan, from which no variance can be estimated")
+        unit = design.formula.cluster_by or "person's scan"
+        raise InputError(f"it rests on one {unit}, from which no variance can be estimated")
     if sandwich.freedom < 0.999:
         raise InputError("too few people inform it")
     return weights

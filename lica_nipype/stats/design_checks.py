@@ -1,6 +1,7 @@
 """Refuse designs that cannot be estimated, and warn of those that would mislead."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -8,10 +9,12 @@ from lica_nipype.arrays import FloatArray
 from lica_nipype.errors import InputError, Problems, warn
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.variances import column_basis
+from lica_nipype.phrases import count, some
 from lica_nipype.stats.column_names import coded_groups
 from lica_nipype.stats.factors import Categorical, Factor, Numeric
-from lica_nipype.stats.formula import Term
+from lica_nipype.stats.formula import BUILT_IN, Formula, Term
 
+FEWEST_CLUSTERS = 10
 # Tables round their values, so a column that repeats others may do so only this closely.
 _TOLERANCE = 1e-5
 # A covariate follows the visits if they explain this share of its variance within people.
@@ -52,25 +55,51 @@ def check_factor(factor: Factor, subjects: Subjects, is_time: bool) -> None:
         )
 
 
-def warn_of_clocks(
-    factors: dict[str, Factor], occasions: FloatArray, occasion: Factor, subjects: Subjects
+def check_clusters(name: str, clusters: Subjects, subjects: Subjects, people: Any) -> None:
+    """Refuse clusters that are too few, or that divide a person. `people` names each scan's."""
+    first = np.array([own[0] for own in subjects.scans])[subjects.of_scan]
+    if (moved := clusters.of_scan != clusters.of_scan[first]).any():
+        raise InputError(
+            f"--cluster-by {name} changes between the visits of {some(people[moved])}. Give each "
+            "person one value or, for something like a scanner, put it in --constant-terms."
+        )
+    if len(clusters) < FEWEST_CLUSTERS:
+        raise InputError(
+            f"--cluster-by {name} gives {count(len(clusters), 'cluster')}, and standard errors "
+            f"need at least {FEWEST_CLUSTERS}. Make it a covariate instead: "
+            f"--constant-terms 'C({name})'."
+        )
+
+
+def warn_of_changes(
+    covariates: list[Factor], occasions: FloatArray, formula: Formula, subjects: Subjects
 ) -> None:
-    """Warn of covariates that move with the visits, such as age, and so absorb the change."""
-
-    def within(values: FloatArray) -> FloatArray:
-        return values - subjects.mean(values)[subjects.of_scan]
-
-    visits = column_basis(within(occasions.astype(float)))
-    for factor in factors.values():
-        if factor is occasion:
+    """Warn of covariates that absorb the change over visits, as age does, or mix two effects."""
+    visits = column_basis(subjects.split(occasions.astype(float))[1])
+    # Motion and length are there to be allowed for, and nobody reads their own effects.
+    exempt = {*formula.parts, *(x.column for x in formula.parts.values())}
+    exempt |= set(BUILT_IN) - set(formula.first)
+    for factor in covariates:
+        name = factor.name
+        means, moves = subjects.split(factor.columns(True).astype(float))
+        if (total := np.square(moves).sum()) <= _TOLERANCE:
             continue
-        moves = within(factor.columns(True).astype(float))
-        total = np.square(moves).sum()
-        if total > _TOLERANCE and np.square(visits.T @ moves).sum() > _SHARE_OF_A_CLOCK * total:
+        if np.square(visits.T @ moves).sum() > _SHARE_OF_A_CLOCK * total:
+            remedy = "give a column with each person's first value instead"
+            if name in formula.parts or name in formula.curves:
+                remedy = "model it with --time instead, and with --time-df for a curve"
             warn(
-                f"{factor.name} moves with the visits. Contrasts hold it fixed, so they leave out "
-                "the change that goes with it. To keep that change, give a column with each "
-                "person's first value instead."
+                f"{name} moves with the visits. Contrasts hold it fixed, so they leave out the "
+                f"change that goes with it. To keep that change, {remedy}."
+            )
+        elif isinstance(factor, Numeric) and name not in exempt and np.ptp(means) > _TOLERANCE:
+            remedy = f"Write within({name}) + between({name})"
+            if name in formula.curves:
+                remedy = f"Add between({name})"
+            warn(
+                f"{name} changes between visits, so its effect mixes two things: how a person's "
+                f"networks follow their own {name}, and how people of high and low {name} differ. "
+                f"{remedy} to tell them apart."
             )
 
 

@@ -54,6 +54,15 @@ class Numeric:
             raise InputError(f"{self.name} is numeric, and {written!r} is not a number")
         return self._scaled(np.array([value]), reduced)
 
+    def rounded(self, values: FloatArray) -> list[str]:
+        """Write distinct values to a thousandth or so of the variable's range, the least first."""
+        digits = 2 - int(np.floor(np.log10(np.ptp(self.values))))
+        return [f"{value:.15g}" for value in np.unique(np.round(values, digits) + 0.0)]
+
+    def steps(self) -> list[tuple[str, str]]:
+        """Return pairs of values, (from, to), whose differences make up the whole effect."""
+        return [("0", "1")]
+
 
 @dataclass(frozen=True)
 class Categorical:

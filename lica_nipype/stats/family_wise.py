@@ -33,7 +33,7 @@ class FamilyWise:
             [(WildBootstrap(x), NormalScores(x.n_rows, x.freedom, len(own))) for x in own]
             for own in sandwiches
         ]
-        n_subjects = len(sandwiches[0][0].subjects)
+        n_subjects = len(sandwiches[0][0].clusters)
         self.signs = draw_signs(settings.n_permutations, n_subjects, settings.random_seed)
 
     def enhance(self, z: FloatArray) -> FloatArray:

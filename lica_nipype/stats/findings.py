@@ -15,6 +15,7 @@ from lica_nipype.stats.measures import Family
 from lica_nipype.stats.significance import ALPHA, family_wise_p
 
 COLUMNS = ["contrast", "measure", "name", "effect", "ci_low", "ci_high", "p_fwe", "p_study"]
+VERDICT_COLUMNS = ["robust", "caveat"]
 _TAIL_SHARE = 0.1
 
 

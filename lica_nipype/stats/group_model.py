@@ -17,10 +17,11 @@ from lica_nipype.model.regions import Regions
 from lica_nipype.model.scan_quality import noise_gains
 from lica_nipype.settings import Fitting, Testing
 from lica_nipype.stats.balance import too_predicted, warn_of_imbalance
+from lica_nipype.stats.connectivity import pairs_z, partial_correlations
 from lica_nipype.stats.contrasts import Contrast
 from lica_nipype.stats.design import Design
 from lica_nipype.stats.linear_model import Estimate, LinearModel, MapTest
-from lica_nipype.stats.measures import Family, fisher_z, measure_family
+from lica_nipype.stats.measures import Family, measure_family
 from lica_nipype.stats.region_tests import RegionTests, is_absent_at_baseline
 
 _WORTH_A_WARNING = 0.01
@@ -50,6 +51,15 @@ def tested_components(settings: Testing, q: int) -> list[int]:
     if tested := [x for x in chosen_components(settings.test_components, q) if x not in excluded]:
         return tested
     raise InputError("--exclude-components leaves no network to test. Exclude fewer.")
+
+
+def check_variance(settings: Testing, design: Design) -> None:
+    """Refuse the model's variance if people are not independent."""
+    if settings.variance == "model" and design.formula.cluster_by:
+        raise InputError(
+            "--variance model takes people to be independent, so it cannot serve --cluster-by. "
+            "Leave it out."
+        )
 
 
 def warn_of_variance(settings: Testing) -> None:
@@ -171,6 +181,7 @@ class GroupModel:
         return self._linear_model.test(contrast, settings, region, edges, population)
 
     def _for_variance(self, settings: Testing) -> Population | None:
+        check_variance(settings, self.design)
         return self.population if settings.variance == "model" else None
 
     def regions(self, contrast: Contrast, settings: Testing) -> Family | None:
@@ -186,19 +197,22 @@ class GroupModel:
         """Return the networks' names and log amplitudes (modelled scans, q)."""
         return self.names, np.log(self.fit.amplitudes[self.design.rows])
 
-    def connectivity_values(self) -> tuple[list[str], FloatArray]:
-        """Return names such as IC01_IC02, and Fisher's z (modelled scans, pairs).
-
-        Noise in two time courses weakens their correlation by the product of their maps' gains
-        (Spearman's attenuation). Each scan is therefore taken to the study's average noise.
-        """
-        first, second = np.triu_indices(len(self.names), 1)
+    def connectivity_values(self, settings: Testing) -> tuple[list[str], FloatArray]:
+        """Return names such as IC01_IC02, and Fisher's z (modelled scans, pairs)."""
         names = ["_".join(pair) for pair in combinations(self.names, 2)]
-        values = fisher_z(self.fit.connectivity[:, first, second])
-        if (gains := self.noise_gains) is not None:
-            attenuation = gains[:, first] * gains[:, second]
-            values = values * attenuation / attenuation.mean(axis=0)
-        return names, values[self.design.rows]
+        correlations, q = self.fit.connectivity, len(self.names)
+        if settings.connectivity == "partial":
+            kept = np.delete(np.arange(q), excluded_components(settings, q))
+            correlations = partial_correlations(correlations, kept)
+        return names, pairs_z(correlations, self.noise_gains)[self.design.rows]
+
+    def measures(self, settings: Testing) -> dict[str, tuple[list[str], FloatArray]]:
+        """Return the names and values (modelled scans, measures) of each kind of measure."""
+        found = {"region": (tests.names, tests.values)} if (tests := self.region_tests) else {}
+        return found | {
+            "strength": self.strength_values(),
+            "connectivity": self.connectivity_values(settings),
+        }
 
     def strength(self, contrast: Contrast, settings: Testing) -> Family:
         """Test each chosen network's strength. Effects are on the logarithm of the amplitude."""
@@ -218,7 +232,7 @@ class GroupModel:
 
     def _test_networks(self, contrast: Contrast, settings: Testing, in_pairs: bool) -> Family:
         """Test the strength of each chosen network, or the connectivity of each pair with one."""
-        names, values = self.connectivity_values() if in_pairs else self.strength_values()
+        names, values = self.connectivity_values(settings) if in_pairs else self.strength_values()
         columns = ["component", "other_component"] if in_pairs else ["component"]
         kept = np.flatnonzero(self.are_tested(names, settings))
         names = [names[index] for index in kept]

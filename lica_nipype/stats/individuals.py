@@ -97,8 +97,8 @@ def comparisons(design: Design, is_reference: BoolArray) -> Iterator[Comparison]
     occasion = design.occasion
     is_timed = isinstance(occasion, Numeric)
     when = occasion.values if isinstance(occasion, Numeric) else occasion.codes
-    people = [own[np.argsort(when[own], kind="stable")] for own in design.subjects.scans]
-    factors = [design.factors[name] for name in design.formula.columns]
+    people = design.visit_order
+    factors = [design.factors[name] for name in design.formula.variables]
     columns = np.hstack([np.empty((len(when), 0)), *(f.columns(False) for f in factors)])
     # The time at baseline is no covariate, but the time between visits is.
     kept = np.array([f is not occasion for f in factors for _ in f.columns(False).T], bool)
@@ -134,7 +134,7 @@ def _independent(columns: FloatArray) -> FloatArray:
     return np.hstack([ones, scaled @ directions[sizes > 1e-6].T])
 
 
-def _measures(model: GroupModel, dimensions: FloatArray) -> dict[str, Measure]:
+def _measures(model: GroupModel, dimensions: FloatArray, settings: Testing) -> dict[str, Measure]:
     """Return each kind of measure. Its noise follows from the maps' fit and the scan's length."""
     rows, fit = model.design.rows, model.fit
     gains = noise_gains(fit.scan_fits, fit.amplitudes)[rows]
@@ -144,7 +144,7 @@ def _measures(model: GroupModel, dimensions: FloatArray) -> dict[str, Measure]:
     enlarged = np.square(gains[:, first] * gains[:, second]) ** (model.noise_gains is not None)
     found = {
         "strength": Measure(*model.strength_values(), short * np.ones_like(gains)),
-        "connectivity": Measure(*model.connectivity_values(), short * enlarged),
+        "connectivity": Measure(*model.connectivity_values(settings), short * enlarged),
     }
     if not (tests := model.region_tests):
         return found
@@ -179,7 +179,9 @@ def individual_changes(
     `is_reference` and `dimensions`, the number that denoising left, are for each modelled scan.
     """
     design = model.design
-    measures = {kind: own for kind, own in _measures(model, dimensions).items() if own.names}
+    measures = {
+        kind: own for kind, own in _measures(model, dimensions, settings).items() if own.names
+    }
     labels = pd.DataFrame(
         [(kind, name) for kind, own in measures.items() for name in own.names], columns=COLUMNS[2:4]
     )

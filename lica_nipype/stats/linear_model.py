@@ -85,7 +85,8 @@ class LinearModel:
     def _sandwiches(self, component: int, contrast: Contrast) -> list[Sandwich]:
         """Return one component's sandwich estimator for each of the contrast's parts."""
         model = self.design.matrix, self.design.subjects, self.variances.of(component)
-        return [Sandwich(*model, part, contrast.is_slope) for part in contrast.parts]
+        clusters = self.design.clusters
+        return [Sandwich(*model, part, contrast.is_slope, clusters) for part in contrast.parts]
 
     def _statistics(self, component: int, sandwich: Sandwich) -> tuple[FloatArray, ...]:
         """Return the effect and variance of the contrast's first row, and the F statistic."""

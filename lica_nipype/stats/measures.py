@@ -1,6 +1,6 @@
 """Tests of measures that have one value for each scan, such as a network's strength."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from lica_nipype.settings import Testing
 from lica_nipype.stats.contrasts import Contrast
 from lica_nipype.stats.design import Design
 from lica_nipype.stats.linear_model import LinearModel
-from lica_nipype.stats.significance import critical_value
+from lica_nipype.stats.significance import ALPHA, critical_value
 
 STATISTICS = ["effect", "se", "ci_low", "ci_high", "df", "z", "p", "p_fdr", "p_fwe"]
 
@@ -30,11 +30,13 @@ class Family:
     """The family's largest statistic in each resample; None if nothing was resampled."""
     tail_power: float = 2.0
     """The power of the statistic whose tail is about exponential. For |z| that is the square."""
+    significant: dict[str, FloatArray] = field(default_factory=dict)
+    """The values (modelled scans,) that were tested, for each row with `p_fwe` under 0.05."""
 
 
-def fisher_z(correlations: FloatArray) -> FloatArray:
-    """Return Fisher's z of correlations, kept finite at -1 and 1."""
-    return np.arctanh(np.clip(correlations, -1 + 1e-7, 1 - 1e-7))
+def spread_of(values: FloatArray) -> FloatArray:
+    """Return each column's standard deviation, or 1 for a constant column."""
+    return np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
 
 
 def measure_family(
@@ -43,7 +45,7 @@ def measure_family(
     """Test each column of `values` (scans, measures), and correct over all of them."""
     if values.shape[1] == 0:
         return Family(pd.DataFrame(columns=STATISTICS), names, np.empty(0), None)
-    scale = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
+    scale = spread_of(values)
     maps = (values / scale)[:, None].astype(np.float32)
     model = LinearModel(maps, design, fit_variances(maps, design.matrix, design.subjects, True))
     every_measure = np.ones(maps.shape[1:], bool)
@@ -54,7 +56,15 @@ def measure_family(
     columns = [effect, error, effect - margin, effect + margin, test.freedom[0]]
     columns += [test.z[0], test.p[0], test.p_fdr[0], p_fwe]
     table = pd.DataFrame(dict(zip(STATISTICS, columns, strict=True)), dtype=float)
-    return Family(table, names, np.abs(test.z[0]), test.maxima)
+    significant = significant_values(table, names, values)
+    return Family(table, names, np.abs(test.z[0]), test.maxima, significant=significant)
+
+
+def significant_values(
+    table: pd.DataFrame, names: list[str], values: FloatArray
+) -> dict[str, FloatArray]:
+    """Return the columns of `values` whose rows of `table` are significant, by name."""
+    return {names[row]: values[:, row].copy() for row in np.flatnonzero(table["p_fwe"] < ALPHA)}
 
 
 def measure_table(values: FloatArray, design: Design, contrast: Contrast) -> pd.DataFrame:

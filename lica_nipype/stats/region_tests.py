@@ -15,7 +15,13 @@ from lica_nipype.model.regions import Regions
 from lica_nipype.settings import Testing
 from lica_nipype.stats.contrasts import Contrast
 from lica_nipype.stats.design import Design
-from lica_nipype.stats.measures import STATISTICS, Family, measure_family, measure_table
+from lica_nipype.stats.measures import (
+    STATISTICS,
+    Family,
+    measure_family,
+    measure_table,
+    significant_values,
+)
 from lica_nipype.stats.significance import ALPHA, false_discovery_rates, family_wise_p
 
 COLUMNS = ["region", "component", *STATISTICS, "name", "retested", "paired_with"]
@@ -81,7 +87,8 @@ class RegionTests:
         """Test the `chosen` regions as one family."""
         indices = np.flatnonzero(chosen)
         names = [self.names[index] for index in indices]
-        family = measure_family(self.values[:, chosen], names, self.design, contrast, settings)
+        values = self.values
+        family = measure_family(values[:, chosen], names, self.design, contrast, settings)
         table, components = family.table, self.regions.components[indices]
         table.insert(0, "region", indices + 1)
         table.insert(1, "component", [self.component_names[index] for index in components])
@@ -89,18 +96,29 @@ class RegionTests:
         # A contrast with weight on the intercept is a level, from which no region has changed.
         if self.is_relative and len(table) and np.allclose(contrast.weights[:, 0], 0):
             for component in np.unique(components):
-                self._retest(table, indices[components == component], contrast, family.maxima)
+                own = indices[components == component]
+                self._retest(table, values, own, contrast, family.maxima)
             table["p_fdr"] = false_discovery_rates(table["p"].to_numpy())
-        statistics = np.abs(table["z"].to_numpy(float))
-        return replace(family, table=table.reset_index(drop=True), statistics=statistics)
+        return replace(
+            family,
+            table=table.reset_index(drop=True),
+            statistics=np.abs(table["z"].to_numpy(float)),
+            significant=significant_values(table, names, values[:, chosen]),
+        )
 
     def _retest(
-        self, table: pd.DataFrame, rest: IntArray, contrast: Contrast, maxima: FloatArray | None
+        self,
+        table: pd.DataFrame,
+        values: FloatArray,
+        rest: IntArray,
+        contrast: Contrast,
+        maxima: FloatArray | None,
     ) -> None:
         """While a network's strongest result is significant, test its other regions without it.
 
         Two regions only ever move against each other, so the last two are reported as a pair. If
         both are significant, the result goes to the one that changed in the signal's units too.
+        `table` and `values` are changed in place.
         """
         corrected = "p" if maxima is None else "p_fwe"
         level = ALPHA / len(table) if maxima is None else ALPHA
@@ -120,7 +138,8 @@ class RegionTests:
                 pair = [changed, rest[0]]
                 table.loc[pair, "paired_with"] = table.loc[pair[::-1], "name"].to_numpy()
                 return
-            again = measure_table(self.among(rest), self.design, contrast)
+            values[:, rest] = self.among(rest)
+            again = measure_table(values[:, rest], self.design, contrast)
             if maxima is not None:
                 p_fwe = family_wise_p(np.abs(again["z"].to_numpy()), maxima)
                 again["p_fwe"] = np.maximum(p_fwe, again["p"])

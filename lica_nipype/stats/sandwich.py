@@ -1,4 +1,4 @@
-"""Generalised least squares with a sandwich variance for each voxel, clustered by person.
+"""Generalised least squares with a sandwich variance for each voxel, clustered by person or family.
 
 The correction is CR2 (Bell and McCaffrey 2002). The degrees of freedom are theirs for one row,
 and those of the approximate Hotelling test (Pustejovsky and Tipton 2018) for several. Both depend
@@ -31,8 +31,11 @@ class Sandwich:
         variances: tuple[float, float],
         contrast: FloatArray,
         is_slope: bool = False,
+        clusters: Subjects | None = None,
     ) -> None:
         self.subjects, self.variances = subjects, variances
+        self.clusters = clusters = clusters or subjects
+        """The independent units. Each holds all the scans of one or more people."""
         self.basis, triangle = np.linalg.qr(subjects.whiten(design, *variances))
         """(scans, p) an orthonormal basis of the whitened design."""
         directions, self.scale = np.linalg.qr(np.linalg.solve(triangle.T, contrast.T))
@@ -42,19 +45,19 @@ class Sandwich:
         `scale` takes those effects back to the contrast's units.
         """
         self.adjusted = np.empty_like(self.weights)
-        """(scans, k): each person's weights times (I - H_ii)^(-1/2)."""
+        """(scans, k): each cluster's weights times (I - H_ii)^(-1/2)."""
         lost = 0.0
-        for count in np.unique(subjects.n_visits):
-            own = np.array([scans for scans in subjects.scans if len(scans) == count])
-            values, vectors = np.linalg.eigh(np.eye(count) - self.basis[own] @ self.basis[own].mT)
+        for own in clusters.of_equal_size():
+            vectors, singular, _ = np.linalg.svd(self.basis[own], full_matrices=False)
+            values = 1 - singular**2
             parts, full = vectors.mT @ self.weights[own], values < _FULL_LEVERAGE
             lost += np.square(parts[full]).sum()
             roots = np.sqrt(np.where(full, np.inf, values))
             self.adjusted[own] = vectors @ (parts / roots[..., None])
         self.rests_on_one_person = bool(lost > 1e-8)
         """Whether part of the effect has no residual, so that its variance would be too small."""
-        self.leverage = subjects.sum(self.adjusted[:, :, None] * self.basis[:, None])
-        """(subjects, k, p): how the fitted coefficients enter each person's score."""
+        self.leverage = clusters.sum(self.adjusted[:, :, None] * self.basis[:, None])
+        """(clusters, k, p): how the fitted coefficients enter each cluster's score."""
         self.n_rows = len(contrast)
         self.freedom = 0.0 if self.rests_on_one_person else self._freedom(is_slope)
         """Denominator degrees of freedom of the F statistic."""
@@ -70,9 +73,9 @@ class Sandwich:
             return self.subjects.whiten(weights, *self.variances).T
 
         effects, fitting = unwhitened(self.weights), unwhitened(self.basis)
-        scoring = self.subjects.summing(unwhitened(self.adjusted))
+        scoring = self.clusters.summing(unwhitened(self.adjusted))
         fitted = self.leverage.reshape(-1, len(fitting))
-        if len(self.subjects) <= _DENSE_UP_TO:
+        if len(self.clusters) <= _DENSE_UP_TO:
             return effects.astype(np.float32), (scoring - fitted @ fitting).astype(np.float32), None
         dense = np.vstack([effects, fitting]).astype(np.float32)
         return dense, scoring.astype(np.float32), fitted.astype(np.float32)
@@ -83,7 +86,7 @@ class Sandwich:
         They match the variance estimate's own variance to that of a Wishart distribution.
         """
         k, leverage = self.n_rows, self.leverage
-        own = self.subjects.sum(self.adjusted[:, :, None] * self.adjusted[:, None])
+        own = self.clusters.sum(self.adjusted[:, :, None] * self.adjusted[:, None])
         shared = leverage @ leverage.mT
         cross = np.einsum("isp,itq->stpq", leverage, leverage, optimize=True)
 
@@ -106,7 +109,7 @@ class Sandwich:
         estimates, scores = dense @ values, scoring @ values
         if fitted is not None:
             scores -= fitted @ estimates[self.n_rows :]
-        scores = scores.reshape(len(self.subjects), self.n_rows, -1)
+        scores = scores.reshape(len(self.clusters), self.n_rows, -1)
         return estimates[: self.n_rows], np.einsum("isv,itv->stv", scores, scores)
 
     def f_statistic(self, wald: FloatArray) -> FloatArray:

@@ -1,6 +1,6 @@
 """The questions asked of every study: the standard contrasts and the omnibus tests."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import combinations
 from typing import NamedTuple
@@ -17,9 +17,10 @@ from lica_nipype.stats.contrasts import (
     named_contrasts,
     single_contrast,
 )
+from lica_nipype.stats.curves import Curve
 from lica_nipype.stats.design import SESSION, Design
 from lica_nipype.stats.expressions import WeightedBrackets, bracket_text, file_label
-from lica_nipype.stats.factors import Categorical
+from lica_nipype.stats.factors import Categorical, Numeric
 
 Pattern = dict[str, str]
 _Sum = list[tuple[int, Pattern]]
@@ -66,6 +67,15 @@ class _Standard:
         self.factor = design.factors[first[0]] if first else None
         self.groups = self.factor.groups if self.factor else None
         self.varies = first not in design.formula.constant
+        self.is_randomised = not design.formula.randomised.isdisjoint(first)
+
+    def _steps(self, name: str) -> list[_Sum]:
+        """Return the differences that make up the whole effect of a variable."""
+        factor = self.design.factors[name]
+        if factor.groups:
+            return _pairs(name, factor.groups.levels)
+        assert isinstance(factor, Numeric)
+        return [_minus(name, after, before) for before, after in factor.steps()]
 
     def _moments(self) -> list[tuple[str, _Sum]]:
         if self.time:
@@ -81,6 +91,10 @@ class _Standard:
 
     def _changes(self, *levels: str) -> list[tuple[str, _Sum]]:
         """Return the change from baseline to each later visit that all of `levels` have."""
+        if isinstance(time := self.design.occasion, Curve):
+            ends = time.rounded(np.percentile(time.values, [10, 90]))
+            first, last = ends if len(ends) > 1 else time.rounded(time.knots[[0, -1]])
+            return [(f"ChangeOver{_capital(time.name)}", _minus(time.name, last, first))]
         if self.time:
             return [(f"ChangePer{_capital(self.time)}", _minus(self.time, "1", "0"))]
         first, *later = self.design.sessions
@@ -89,7 +103,7 @@ class _Standard:
 
     def _differences(self) -> list[tuple[str, tuple[str, ...], _Sum]]:
         """Return the name, the levels and the expression of each effect of the first term."""
-        if self.factor is None:
+        if self.factor is None or isinstance(self.factor, Curve):
             return []
         name, levels = self.factor.name, self.groups.levels if self.groups else ()
         if not isinstance(self.factor, Categorical):
@@ -98,7 +112,8 @@ class _Standard:
         return [(f"{x}Vs{reference}", (x, reference), _minus(name, x, reference)) for x in others]
 
     def contrasts(self) -> Iterator[tuple[str, _Sum]]:
-        for name, _, difference in self._differences():
+        # After randomisation, a difference at a visit is the difference in change up to it.
+        for name, _, difference in [] if self.is_randomised else self._differences():
             for when, moment in self._moments():
                 yield name + when, _crossed(difference, moment)
         if groups := self.groups:
@@ -109,11 +124,29 @@ class _Standard:
                 for when, change in self._changes(level)[-1:]:
                     yield name + when, _crossed([(1, {groups.name: level})], change)
         for name, levels, difference in self._differences() if self.varies else []:
-            for when, change in self._changes(*levels)[-1:]:
+            for when, change in self._changes(*levels)[0 if self.is_randomised else -1 :]:
                 yield name + when, _crossed(difference, change)
-        if self.factor is None or not self.varies:
+        if not (self._differences() and self.varies):
             for when, change in self._changes():
                 yield "c" + when[1:], change
+        for name, part in self.design.formula.parts.items():
+            label, [slope] = part.column + _capital(part.kind), self._steps(name)
+            yield label, slope
+            for groups in self.design.groups_across(name):
+                reference, *others = groups.levels
+                for level in others:
+                    difference = _minus(groups.name, level, reference)
+                    yield f"{level}Vs{reference}{_capital(label)}", _crossed(difference, slope)
+
+    def curves(self) -> Iterator[_Omnibus]:
+        """Yield a test of each curve, and of each difference between groups' curves."""
+        for name in self.design.formula.curves:
+            steps = self._steps(name)
+            yield _Omnibus(f"{name}Curve", f"any effect of {name} along its curve", [steps], False)
+            for groups in self.design.groups_across(name):
+                parts = [[_crossed(pair, x) for x in steps] for pair in self._steps(groups.name)]
+                meaning = f"any difference by {groups.name} in the curve of {name}"
+                yield _Omnibus(f"{name}CurveBy{_capital(groups.name)}", meaning, parts, False)
 
     def omnibus(self) -> Iterator[_Omnibus]:
         """Yield the omnibus tests, each divided into parts that are tested separately.
@@ -123,21 +156,18 @@ class _Standard:
         of the reference group hides nothing.
         """
         factor, moments = self.groups or self.factor, [moment for _, moment in self._moments()]
-        changes = _pairs(SESSION, self.design.sessions)
+        changes = self._steps(self.design.occasion.name)
         if self.time:
-            changes = [change for _, change in self._changes()]
             moments += changes
         within, is_slope = [changes], not isinstance(factor, Categorical)
-        differences = [difference for _, _, difference in self._differences()]
-        if isinstance(factor, Categorical):
-            differences = _pairs(factor.name, factor.levels)
-            if self.varies:
-                groups = [[(1, {factor.name: level})] for level in factor.levels]
-                within = [[_crossed(group, change) for change in changes] for group in groups]
+        differences = self._steps(factor.name) if factor else []
+        if isinstance(factor, Categorical) and self.varies:
+            groups = [[(1, {factor.name: level})] for level in factor.levels]
+            within = [[_crossed(group, change) for change in changes] for group in groups]
 
         def parts(occasions: list[_Sum]) -> list[list[_Sum]]:
             sums = [[_crossed(d, occasion) for occasion in occasions] for d in differences]
-            return [[each] for each in sums[0]] if is_slope else sums
+            return list(map(list, zip(*sums, strict=True))) if is_slope else sums
 
         if factor is not None:
             name, meaning = _capital(factor.name), f"any effect of {factor.name}, at any visit"
@@ -161,7 +191,7 @@ def standard_contrasts(design: Design) -> list[Contrast]:
             found.append(single_contrast(design, label, _text(parts), _brackets(parts)))
         except InputError as error:
             warn(f"The standard contrast {label} is skipped: {error}.")
-    return found
+    return found + _omnibus_tests(design, _Standard(design).curves(), taken)
 
 
 def _independent(design: Design, candidates: list[_Sum]) -> Iterator[tuple[FloatArray, str]]:
@@ -188,10 +218,16 @@ def _omnibus(design: Design, label: str, test: _Omnibus) -> Contrast:
     return Contrast(label, expression, weights, True, test.is_slope, parts)
 
 
-def omnibus_contrasts(design: Design, taken: set[str]) -> list[Contrast]:
+def omnibus_contrasts(design: Design, taken: set[str], with_curves: bool = True) -> list[Contrast]:
     """Return the omnibus tests. Each covers only the differences that the design can estimate."""
+    standard = _Standard(design)
+    tests = [*standard.omnibus(), *(standard.curves() if with_curves else ())]
+    return _omnibus_tests(design, tests, taken)
+
+
+def _omnibus_tests(design: Design, tests: Iterable[_Omnibus], taken: set[str]) -> list[Contrast]:
     found = []
-    for test in _Standard(design).omnibus():
+    for test in tests:
         label = file_label(test.name, taken)
         try:
             found.append(_omnibus(design, label, test))
@@ -210,6 +246,7 @@ def asked_contrasts(design: Design, questions: Questions) -> tuple[list[Contrast
         predictions = named_contrasts(design, questions.predict, "--predict")
     problems.raise_any()
     tests = tests or standard_contrasts(design)
-    if questions.omnibus:
-        tests += omnibus_contrasts(design, {test.name.lower() for test in tests})
+    if questions.omnibus:  # The standard contrasts already hold the tests of curves.
+        taken = {test.name.lower() for test in tests}
+        tests += omnibus_contrasts(design, taken, with_curves=bool(questions.contrast))
     return tests, predictions

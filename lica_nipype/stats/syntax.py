@@ -30,10 +30,13 @@ class Scanner:
         self.text, self.option, self.remedy = text, option, remedy
         self.position = self._depth = 0
 
+    def comes(self, pattern: str) -> re.Match[str] | None:
+        """Match the next token against `pattern`, without consuming it."""
+        return re.compile(rf"\s*({pattern})").match(self.text, self.position)
+
     def take(self, pattern: str) -> str | None:
         """Consume and return the next token if it matches `pattern`, else return None."""
-        match = re.compile(rf"\s*({pattern})").match(self.text, self.position)
-        if match is None:
+        if (match := self.comes(pattern)) is None:
             return None
         self.position = match.end()
         return match[1]

@@ -47,6 +47,7 @@ GROUP = {
     "region_list": "desc-{desc}_regions.tsv",
     "values": "desc-{desc}_values.tsv",
     "individuals": "desc-{desc}_individuals.tsv",
+    "dropout": "desc-{desc}_dropout.tsv",
     "findings": "desc-{desc}_findings.tsv",
     **{
         stat: f"{_CONTRAST}stat-{stat}_desc-{{desc}}_statmap{{image}}"

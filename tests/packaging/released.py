@@ -1,4 +1,4 @@
-"""Describe the public interface. `released.json` is what this printed for release 0.1.0."""
+"""Describe the public interface. `released.json` is what this printed for the last release."""
 
 import inspect
 import json

@@ -1,4 +1,4 @@
-"""A program that was written for release 0.1.0 keeps working."""
+"""A program that was written for an earlier release keeps working."""
 
 import json
 from pathlib import Path

@@ -41,7 +41,8 @@ def test_the_age_at_each_visit_is_pointed_out_and_other_covariates_are_not():
                 table
             )
         with warnings.catch_warnings(action="error"):
-            design_of(table, "group + age + score", **modelling).announce(table)
+            formula = "group + age + within(score) + between(score)"
+            design_of(table, formula, **modelling).announce(table)
 
 
 def test_time_inside_a_term_would_be_squared_and_is_refused():

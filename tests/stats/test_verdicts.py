@@ -1,0 +1,112 @@
+"""The checks of a finding, and the comparison of those who left with those who stayed."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from benchmarks.designs import TWINS, cohort, design_of, noise
+from benchmarks.planting import DECLINE
+from lica_nipype.stats import dropout
+from lica_nipype.stats.contrasts import make_contrast
+from lica_nipype.stats.standard import omnibus_contrasts
+from lica_nipype.stats.verdicts import MOTION, VOLUMES, Checks, _Tests
+
+
+class Case:
+    def __init__(self, sizes=(1,) * 24, n_visits=2, dropout=0, **modelling):
+        self.rng = np.random.default_rng(1)
+        self.table = table = cohort(self.rng, sizes, n_visits, dropout)
+        self.is_late = ((table.group == "patient") & (table.visit == 1)).to_numpy()
+        self.noise = noise(self.rng, table, 50)
+        self.design = design_of(table, formula="group", **modelling)
+        self.contrast = make_contrast(self.design, "c", DECLINE)
+        self.motion = self.rng.lognormal(-2, 0.3, len(table))
+        self.volumes = np.full(len(table), 150.0)
+
+    def verdicts(self, planted):
+        checks = Checks(self.design, {MOTION: self.motion, VOLUMES: self.volumes})
+        values = dict(enumerate((self.noise + planted[:, None]).T))
+        return list(checks.judge(values, self.contrast).values())
+
+
+def share(verdicts, words):
+    return np.mean([words in (each.caveat or "") for each in verdicts])
+
+
+@pytest.mark.parametrize("is_omnibus", [False, True])
+def test_true_findings_are_robust_and_those_made_by_motion_are_not(is_omnibus):
+    case = Case()
+    if is_omnibus:
+        case.contrast = omnibus_contrasts(case.design, set())[0]
+    assert np.mean([x == (True, None) for x in case.verdicts(3.0 * case.is_late)]) >= 0.9
+    case.motion *= 1 + case.is_late
+    verdicts = case.verdicts(20 * case.motion)
+    assert share(verdicts, "motion") >= 0.9 and sum(x.robust for x in verdicts) <= 5
+
+
+def test_the_person_or_the_family_that_a_finding_rests_on_is_named():
+    case = Case()
+    person = case.table.participant_id[case.is_late].iloc[3]
+    planted = case.is_late * (1 + 7.0 * (case.table.participant_id == person).to_numpy())
+    assert share(case.verdicts(planted), f"rests on {person}, without whom it") >= 0.9
+    case = Case(TWINS, cluster_by="family")
+    twins = case.table.participant_id[case.is_late].iloc[:2]
+    planted = case.is_late * (2 + 3.0 * case.table.participant_id.isin(twins).to_numpy())
+    assert share(case.verdicts(planted), f"rests on {', '.join(twins)}") >= 0.5
+
+
+def test_leaving_each_person_out_at_once_equals_fitting_without_each():
+    case = Case(n_visits=3, dropout=0.2)
+    tests = _Tests(case.noise + 2 * case.is_late[:, None], case.design, case.contrast)
+    people = case.design.subjects
+    kept = [tests.again(np.flatnonzero(people.of_scan != x), []).kept for x in range(len(people))]
+    assert_allclose(1 - tests.losses(people), kept, atol=1e-4)
+
+
+def test_a_finding_that_only_the_leavers_make_is_pointed_out():
+    case = Case([1] * 60, 3, 0.25)
+    is_incomplete = case.table.groupby("participant_id").visit.transform("size").to_numpy() < 3
+    verdicts = case.verdicts(12.0 * (case.is_late & is_incomplete))
+    assert share(verdicts, "in the people who came to every visit") == 1
+
+
+def test_a_check_that_cannot_be_made_is_named_and_does_not_count():
+    case = Case()
+    case.motion[:], case.volumes = np.nan, 150.0 - 70 * case.is_late
+    expected = (
+        "not checked for motion, which is not recorded; "
+        "not checked for the number of usable volumes, which coincides with the contrast"
+    )
+    assert np.mean([x == (True, expected) for x in case.verdicts(4.0 * case.is_late)]) >= 0.9
+
+
+def test_those_who_left_are_told_from_those_who_missed_a_visit():
+    table = cohort(np.random.default_rng(0), [1] * 8, dropout=0).drop(index=[1, 5, 7, 8])
+    for modelling in ({}, {"time": "age"}):
+        is_complete, has_left = dropout.attendance(design_of(table, **modelling))
+        assert np.flatnonzero(~is_complete).tolist() == [0, 1, 2]
+        assert np.flatnonzero(has_left).tolist() == [1, 2]
+    dated = table.assign(session=[f"day{n}" for n in range(len(table))])
+    assert dropout.attendance(design_of(dated, time="age")).has_left.sum() == 3
+
+
+def test_leavers_who_differed_at_baseline_are_found_and_explained():
+    rng = np.random.default_rng(0)
+    table = cohort(rng, [1] * 80, 2, 0)
+    table = table[(table.visit == 0) | (table.usual > -0.5)].reset_index(drop=True)
+    design, others = design_of(table, formula="group + enrolled"), noise(rng, table, 30).T
+    kinds = {
+        dropout.COVARIATE: dropout.covariate_columns(design),
+        dropout.NETWORK: {"IC01": table.score.to_numpy()} | dict(enumerate(others)),
+    }
+    found = dropout.compare_at_baseline(design, kinds, 0).set_index("name")
+    assert found.index[found.p_fwe < 0.05].tolist() == ["IC01"]
+    first = table[table.visit == 0]
+    stayed, left = first.enrolled[first.usual > -0.5], first.enrolled[first.usual <= -0.5]
+    assert_allclose(
+        found.loc["enrolled", ["stayed", "left"]].tolist(), [stayed.mean(), left.mean()]
+    )
+    assert abs(found.p["enrolled"] - stats.ttest_ind(stayed, left).pvalue) < 0.04
+    text = " ".join(dropout.in_sentences(design, found.reset_index()))
+    assert f"{len(left)} had no usable scan" in text and "differed at baseline, in IC01" in text
