@@ -39,7 +39,7 @@ demo: $(VENV)/.product demo/.simulated ## simulate a study and analyse it, in de
 	@echo "Networks and tests:  demo/lica/tpl-MNI152NLin2009cAsym/func/"
 	@echo "What was planted:    $(STUDY)/derivatives/truth/, and bids_examples/README.md"
 
-test: $(VENV)/.tools ## run the tests; those that need root, SLURM or Chromium skip without them
+test: $(VENV)/.tools ## run the tests; those that need root, SLURM, Chromium or Workbench skip without
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
 
 lint: $(VENV)/.tools ## check style, types and the direction of imports

@@ -1,8 +1,8 @@
-"""A pytest plugin for CI, where a SLURM, browser or real-data test that skips has failed."""
+"""A pytest plugin for CI, where a test that skips for want of a program or of data has failed."""
 
 import pytest
 
-MARKERS = ("slurm", "browser")
+MARKERS = ("slurm", "browser", "workbench")
 
 
 @pytest.hookimpl(wrapper=True)

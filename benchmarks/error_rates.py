@@ -14,7 +14,7 @@ from scipy import stats
 from benchmarks import studies
 from benchmarks.studies import AT_LAST, CHANGE, DECLINE, at, match, redesigned, relabelled, show
 from lica_nipype import InputError, LicaWarning
-from lica_nipype.model.neighbours import face_neighbours
+from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.variances import fit_variances
 from lica_nipype.settings import Modelling, Testing
 from lica_nipype.simulate import simulate
@@ -60,7 +60,7 @@ def rates(study, model, tests, **options):
             }
 
 
-def by_clusters(model, expression, seed, edges):
+def by_clusters(model, expression, seed, geometry):
     """Whether any cluster is rejected. TFCE, which is slow, sees one component."""
     group_model, found = model._group_model, {}
     contrast = make_contrast(group_model.design, "c", expression)
@@ -69,7 +69,7 @@ def by_clusters(model, expression, seed, edges):
             n_permutations=39, fwe_method=method, test_components=components, random_seed=seed
         )
         found[f"FWE, {method}"] = (
-            group_model.test(contrast, options, edges).p_fwe.min() <= 0.0500001
+            group_model.test(contrast, options, geometry).p_fwe.min() <= 0.0500001
         )
     return found
 
@@ -91,7 +91,9 @@ def null(n_studies=25, n_labellings=8):
             other = redesigned(model, relabelled(study.table, rng), "group")
             expression = (DECLINE, AT_LAST)[len(corrected) % 2]
             corrected.append(
-                by_clusters(other, expression, len(corrected), face_neighbours(study.mask))
+                by_clusters(
+                    other, expression, len(corrected), Geometry.of_volume(study.mask, np.ones(3))
+                )
             )
     show(f"{n_studies} null simulations", pd.DataFrame(plain).groupby(["variance", "test"]).mean())
     show("Omnibus tests", pd.DataFrame(omnibus).groupby("test").mean())

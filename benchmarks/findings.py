@@ -13,7 +13,7 @@ from benchmarks import planting, studies
 from benchmarks.peer import canica_dual_regression
 from benchmarks.planting import DECLINE, planted, run, sides, summarise
 from benchmarks.studies import match, redesigned, standardised
-from lica_nipype.model.neighbours import face_neighbours
+from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.variances import fit_variances
 from lica_nipype.settings import Testing
 from lica_nipype.stats.contrasts import make_contrast
@@ -25,9 +25,9 @@ from lica_nipype.stats.standard import standard_contrasts
 STRENGTH_FALL = 0.5
 
 
-def families(group_model, contrast, settings, edges=None):
+def families(group_model, contrast, settings, geometry=None):
     """A contrast's four families. The largest voxel stands for the clusters."""
-    test = group_model.test(contrast, settings, edges)
+    test = group_model.test(contrast, settings, geometry)
     found = {
         x: getattr(group_model, x)(contrast, settings)
         for x in ("regions", "strength", "connectivity")
@@ -86,21 +86,24 @@ def region_scores(model, network, changed, fall):
     return scores
 
 
-def finds(maps, design, network, changed, method, edges):
+def finds(maps, design, network, changed, method, geometry):
     """Whether a test of `maps` has a significant voxel where the change was planted."""
     model = LinearModel(maps, design, fit_variances(maps, design.matrix, design.subjects, False))
     settings = Testing(n_permutations=199, fwe_method=method)
     everywhere = np.ones(maps.shape[1:], bool)
-    test = model.test(make_contrast(design, "c", DECLINE), settings, everywhere, edges)
+    test = model.test(make_contrast(design, "c", DECLINE), settings, everywhere, geometry)
     return (test.p_fwe[network, changed] < 0.05).any()
 
 
 def peer_scores(study, arrays, design):
     """Dual regression's maps, in the signal's units and at unit variance."""
     population, maps = canica_dual_regression(arrays.series, arrays.mask, arrays.affine, 8)
-    network, edges = match(study.population_maps, population)[0][0], face_neighbours(study.mask)
+    network, geometry = (
+        match(study.population_maps, population)[0][0],
+        Geometry.of_volume(study.mask, np.ones(3)),
+    )
     return {
-        f"peer, {scale}, {method}": finds(own, design, network, study.changed[0], method, edges)
+        f"peer, {scale}, {method}": finds(own, design, network, study.changed[0], method, geometry)
         for scale, own in (("signal", maps), ("shape", standardised(maps) * 100))
         for method in ("voxel", "cluster-mass")
     }
@@ -183,10 +186,13 @@ def tail(n_short=10):
     """The fitted tail of 1,000 resamples, at the statistics that a long run puts at a known p."""
     study = planting.simulated(0, voxel_size=10)
     group_model, rows = studies.denoised(study).fit(8, formula="group")._group_model, []
-    contrast, edges = make_contrast(group_model.design, "c", DECLINE), face_neighbours(study.mask)
+    contrast, geometry = (
+        make_contrast(group_model.design, "c", DECLINE),
+        Geometry.of_volume(study.mask, np.ones(3)),
+    )
     for method in ("voxel", "cluster-mass", "tfce"):
         settings = Testing(n_permutations=1000 * n_short, fwe_method=method)
-        found = families(group_model, contrast, settings, edges)
+        found = families(group_model, contrast, settings, geometry)
         for measure, family in found.items() if method == "voxel" else [(method, found["voxels"])]:
             levels = np.array([0.01, 0.002])
             critical = np.quantile(family.maxima, 1 - levels)

@@ -15,7 +15,8 @@ from scipy.optimize import linear_sum_assignment
 
 from lica_nipype import LongitudinalICA
 from lica_nipype.denoise.operator import Nuisance, effective_frames, kept_frames
-from lica_nipype.denoise.smoothing import smooth
+from lica_nipype.images.grid import SurfaceGrid
+from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.regions import find_regions
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.settings import Denoising, Modelling
@@ -47,6 +48,12 @@ class Arrays:
     frames: list | None = None
     """What denoising left of each scan's signal, which the command knows and the estimator not."""
 
+    grayordinates: object = None
+
+    @property
+    def geometry(self):
+        return geometry_of(self)
+
     def fit(self, n_components, **options):
         """The estimator, with the regions and strengths that the command would add."""
         model = LongitudinalICA(n_components, **options).fit(
@@ -56,7 +63,7 @@ class Arrays:
             covariates=self.table,
         )
         own, people = model._group_model, Subjects(self.table.participant_id).or_scans()
-        regions = find_regions(own.fit.unmixed, people, self.mask, voxel_sizes(self.affine))
+        regions = find_regions(own.fit.unmixed, people, self.geometry)
         lengths = np.array([len(series) - 1 for series in self.series])
         amplitudes = own.fit.amplitudes * np.sqrt(lengths / (self.frames or lengths))[:, None]
         fit = replace(own.fit, regions=regions, amplitudes=amplitudes)
@@ -73,12 +80,19 @@ class Arrays:
         return replace(self, series=mix("series"), frames=mix("frames"))
 
 
+def geometry_of(study):
+    if study.grayordinates is None:
+        return Geometry.of_volume(study.mask, voxel_sizes(study.affine))
+    return SurfaceGrid(study.grayordinates).geometry(np.ones(len(study.grayordinates), bool))
+
+
 def denoised(study, where=None, is_light=False):
     """The default denoising, or with `is_light` 24P and no smoothing. A paper preset needs none.
 
     Given `where`, the other scans are skipped.
     """
     settings, scans = Denoising(smoothing=0) if is_light else Denoising(), []
+    geometry = geometry_of(study)
     for index in range(len(study)):
         if where is not None and not where[index]:
             scans.append((None, np.empty_like(study.population_maps), None, None))
@@ -93,13 +107,20 @@ def denoised(study, where=None, is_light=False):
             regressors = confounds.filter(regex=MOTION_24P if is_light else ALL_36P).to_numpy()
             operator = Nuisance(kept, regressors, study.repetition_time, band).operator()
             bold, courses = (operator.project(x)[0] for x in (bold, courses))
-            smooth(bold, study.mask, voxel_sizes(study.affine), settings.smoothing)
+            geometry.smooth(bold, settings.smoothing)
             bold, courses = (operator.expand(x)[kept] for x in (bold, courses))
             frames = effective_frames(operator, study.repetition_time, band)
         scans.append((bold, scan.maps, courses, frames))
     series, maps, time_courses, frames = map(list, zip(*scans, strict=True))
     return Arrays(
-        series, study.table, study.mask, study.affine, np.array(maps), time_courses, frames
+        series,
+        study.table,
+        study.mask,
+        study.affine,
+        np.array(maps),
+        time_courses,
+        frames,
+        study.grayordinates,
     )
 
 

@@ -23,7 +23,7 @@ def number(value: Any, form: str = ".3g") -> str:
     if value is None or not math.isfinite(value):
         return "\N{EN DASH}"
     text = format(value, form)
-    is_zero = float(text.rstrip("%")) == 0
+    is_zero = float(text.rstrip("%").replace(",", "")) == 0
     return text.removeprefix("-") if is_zero else text.replace("-", "\N{MINUS SIGN}")
 
 

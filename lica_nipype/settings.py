@@ -17,6 +17,7 @@ AUTO: Literal["auto"] = "auto"
 MAX_COMPONENTS = 200
 MAX_CURVE_FREEDOM = 10
 NETWORKS = "FOLDER|IMAGE"
+SURFACES = "LEFT RIGHT"
 NO_DENOISING = {"nuisance_regressors": "none", "fd_thresh": 0.0, "lower_bpf": 0.0, "upper_bpf": 0.0}
 PLUGINS = ("MultiProc", "Linear", "SLURM", "SLURMGraph")
 
@@ -40,6 +41,8 @@ class Option:
         """Return what to give instead, if `value` is not allowed."""
         if isinstance(value, tuple) and not (self.repeats or self.default == ()):
             return "give one value"
+        if self.metavar == SURFACES and len(value) not in (0, 2):
+            return "give two files, the left hemisphere's first"
         if isinstance(self.default, bool) and not isinstance(value, bool):
             return "give true or false"
         if self.choices and value not in self.choices:
@@ -190,7 +193,8 @@ class Denoising(Section):
     )
     smoothing: float = _setting(
         6.0,
-        "FWHM of the Gaussian kernel; 0 for none. CIFTI is not smoothed",
+        "FWHM of the Gaussian kernel; 0 for none. CIFTI is smoothed, along the surface, only if "
+        "this is given",
         "MM",
         bounds=(0.0, 50.0),
     )
@@ -334,6 +338,12 @@ class Sample(Section):
     )
     max_excluded: float = _setting(
         0.2, "stop if more than this share of the runs cannot be used", "SHARE", bounds=(0.0, 1.0)
+    )
+    surfaces: tuple[str, ...] = _setting(
+        (),
+        "the two midthickness meshes (.surf.gii) of CIFTI data (default: HCP's average, for fsLR "
+        "32k)",
+        SURFACES,
     )
 
     @property
@@ -494,11 +504,8 @@ class Settings:
         given = {name: value for name, value in options.items() if value is not None}
         if given.pop("disable_bandpass_filter", False):
             given |= {"lower_bpf": 0.0, "upper_bpf": 0.0}
-        if given.get("file_format") == "cifti" and given.setdefault("smoothing", 0.0):
-            problems.add(
-                "--smoothing needs a surface mesh, which CIFTI files do not hold. Leave it out, "
-                "and smooth the input with Connectome Workbench if you need to."
-            )
+        if given.get("file_format") == "cifti":
+            given.setdefault("smoothing", 0.0)
         sections: dict[str, Any] = {}
         for name, section in SECTIONS.items():
             with problems.gather():

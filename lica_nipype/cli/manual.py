@@ -19,7 +19,8 @@ and paths are relative to the current folder.
 
 
 def _row(action: argparse.Action) -> str:
-    usage = " ".join([", ".join(action.option_strings), str(action.metavar or "")]).strip()
+    values = action.metavar if isinstance(action.metavar, tuple) else [action.metavar or ""]
+    usage = " ".join([", ".join(action.option_strings), *values]).strip()
     usage += " ..." * (action.nargs == "+")
     cells = (
         f"`{usage}`".replace("|", " or ").replace(",", ", ").replace(",  ", ", "),

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 from lica_nipype import __version__
 from lica_nipype.cli.options import GROUPS
 from lica_nipype.errors import InputError
-from lica_nipype.settings import Option, flag
+from lica_nipype.settings import SURFACES, Option, flag
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,7 +33,9 @@ def _add(group: Any, name: str, option: Option) -> None:
         details["action"] = "store_true"
     else:
         details["metavar"] = option.metavar or "{" + ",".join(map(str, option.choices)) + "}"
-        if isinstance(default, tuple):  # A contrast has spaces, so each needs its own flag.
+        if option.metavar == SURFACES:
+            details |= {"nargs": 2, "metavar": tuple(SURFACES.split())}
+        elif isinstance(default, tuple):  # A contrast has spaces, so each needs its own flag.
             details |= (
                 {"action": "append"}
                 if option.metavar == "TEXT"

@@ -27,6 +27,8 @@ def _argument(option: Field[Any]) -> dict[str, Any]:
     text = option.metadata["help"]
     if isinstance(option.default, bool):
         return {"action": argparse.BooleanOptionalAction, "help": text}
+    if choices := option.metadata.get("choices"):
+        return {"choices": choices, "help": f"{text} (default: {option.default})"}
     if isinstance(option.default, tuple):
         return {"type": int, "nargs": "+", "metavar": "N", "help": text}
     defaults = [f"{option.default:g}"]

@@ -4,7 +4,7 @@ import numpy as np
 
 from lica_nipype.arrays import BoolArray, FloatArray
 
-_FWHM_IN_SIGMAS = np.sqrt(8 * np.log(2))
+FWHM_IN_SIGMAS = np.sqrt(8 * np.log(2))
 
 
 def _kernel(length: int, sigma: float) -> FloatArray:
@@ -23,7 +23,7 @@ def smooth(maps: FloatArray, mask: BoolArray, voxel_sizes: FloatArray, fwhm: flo
         return
     box = mask[tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(mask))]
     inside = np.flatnonzero(box)
-    sigmas = fwhm / _FWHM_IN_SIGMAS / voxel_sizes
+    sigmas = fwhm / FWHM_IN_SIGMAS / voxel_sizes
     slow, middle, fast = map(_kernel, box.shape, sigmas)
     volume = np.zeros(box.size, np.float32)
 
@@ -42,5 +42,5 @@ def voxels_per_sample(voxel_sizes: FloatArray, fwhm: float) -> float:
 
     That many voxels of smoothed white noise tell as much about a covariance as one raw voxel.
     """
-    sigmas = fwhm / _FWHM_IN_SIGMAS / voxel_sizes
+    sigmas = fwhm / FWHM_IN_SIGMAS / voxel_sizes
     return float(np.prod(np.maximum(1, np.sqrt(2 * np.pi) * sigmas)))

@@ -10,6 +10,7 @@ from lica_nipype.arrays import FloatArray
 from lica_nipype.errors import InputError
 from lica_nipype.figures.background import choose_background
 from lica_nipype.figures.cells import Cells
+from lica_nipype.figures.cortex import CortexViews
 from lica_nipype.figures.profiles import Profile, profile, tested_regions
 from lica_nipype.figures.slices import Slicer
 from lica_nipype.images.grid import Mask, VolumeGrid
@@ -57,6 +58,11 @@ class FigureData:
         return isinstance(self.mask.grid, VolumeGrid)
 
     @property
+    def can_draw(self) -> bool:
+        """Whether maps can be drawn on a brain, which CIFTI on an unknown mesh cannot."""
+        return self.mask.geometry is not None
+
+    @property
     def unit(self) -> str:
         return "voxel" if self.is_volume else "grayordinate"
 
@@ -90,7 +96,9 @@ class FigureData:
             ) from None
 
     @cached_property
-    def slicer(self) -> Slicer:
+    def slicer(self) -> Slicer | CortexViews:
+        if not self.is_volume:
+            return CortexViews(self.mask, self.entities, self.mean)
         return Slicer(self.mask, choose_background(self.mask, self.entities, self.mean))
 
     @cached_property

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from lica_nipype.arrays import BoolArray, FloatArray
+from lica_nipype.arrays import BoolArray, FloatArray, blocks
 from lica_nipype.errors import InputError
 from lica_nipype.figures.data import MAP_THRESHOLD, FigureData
 from lica_nipype.figures.profiles import structure_name
@@ -13,12 +13,13 @@ from lica_nipype.figures.sheets import Tile, sheet
 from lica_nipype.figures.slices import Scale
 from lica_nipype.figures.style import MUTED, WIDTH, add_panel, new_figure, short, styled
 from lica_nipype.images.grid import SurfaceGrid
+from lica_nipype.phrases import count
 
 POPULATION = Scale(MAP_THRESHOLD, 5.0, "population map, in its own SD")
 
 
-def _in_rows(tiles: list[Tile], count: int) -> list[list[Tile]]:
-    return [tiles[start : start + count] for start in range(0, len(tiles), count)]
+def _in_rows(tiles: list[Tile], across: int) -> list[list[Tile]]:
+    return [tiles[block] for block in blocks(len(tiles), across)]
 
 
 def _population_tile(data: FigureData, index: int, title: str) -> Tile:
@@ -30,7 +31,7 @@ def _population_tile(data: FigureData, index: int, title: str) -> Tile:
 def _by_structure(
     data: FigureData, chosen: Sequence[int], marked: FloatArray, title: str, label: str
 ) -> Figure:
-    """Draw the marked share of each brain structure, since CIFTI holds no mesh to draw on."""
+    """Draw the marked share of each brain structure, for CIFTI that has no mesh to draw on."""
     grid = data.mask.grid
     assert isinstance(grid, SurfaceGrid)
     names, codes = np.unique(grid.axis.name[data.mask.inside], return_inverse=True)
@@ -50,13 +51,13 @@ def _by_structure(
 @styled
 def plot_components(data: FigureData, chosen: Sequence[int]) -> Figure:
     """Draw the population maps of the `chosen` networks."""
-    if not data.is_volume:
+    if not data.can_draw:
         marked = (data.standard_maps > MAP_THRESHOLD) * 1.0
         label = f"% above {MAP_THRESHOLD:g} SD"
         return _by_structure(data, chosen, marked, "Networks by structure", label)
     tiles = [_population_tile(data, index, data.labels[index]) for index in chosen]
-    count = 3 if len(tiles) > 4 else 2
-    return sheet(_in_rows(tiles, count + (len(data.slicer.axes) == 1)), POPULATION)
+    across = 3 if len(tiles) > 4 and data.is_volume else 2
+    return sheet(_in_rows(tiles, across + (len(data.slicer.axes) == 1)), POPULATION)
 
 
 @styled
@@ -75,8 +76,10 @@ def plot_regions(data: FigureData, index: int) -> Figure:
         volume = slicer.volume(inside)
         pictures = slicer.draw(volume, slicer.fullest(volume, 0), POPULATION, False)
         tiles.append(Tile(pictures, region.label))
-    rows = _in_rows(tiles, 3)
-    rows[0] += [Tile([])] * (3 - len(rows[0]))  # Every network's regions are drawn at one size.
+    rows = _in_rows(tiles, across := 3 if data.is_volume else 2)
+    rows[0] += [Tile([])] * (
+        across - len(rows[0])
+    )  # Every network's regions are drawn at one size.
     return sheet(rows, None, title=f"{data.labels[index]}: regions")
 
 
@@ -84,18 +87,20 @@ def plot_regions(data: FigureData, index: int) -> Figure:
 def plot_mask(data: FigureData) -> Figure:
     """Draw the analysis mask over the background."""
     slicer = data.slicer
-    cuts = [round(float(np.median(indices))) for indices in np.nonzero(slicer.inside)]
-    pictures = slicer.draw(slicer.inside * -0.6, cuts, Scale(0, 1, "", opacity=0.45), False)
+    inside = slicer.volume(np.ones(data.mask.size))
+    pictures = slicer.draw(
+        inside * -0.6, slicer.fullest(inside, 0), Scale(0, 1, "", opacity=0.45), False
+    )
     return sheet([[Tile(pictures)]], None, width=3.3)
 
 
 @styled
 def plot_predictions(data: FigureData, index: int) -> Figure:
     """Draw a network's predicted maps, with a row for each group and a column for each occasion."""
-    if not data.is_volume:
+    if not data.can_draw:
         raise InputError(
-            "CIFTI files hold no mesh to draw on. Save what `predict` returns, and open it in "
-            "Connectome Workbench."
+            "These CIFTI data have no mesh to draw on. Analyse them with --surfaces, or save what "
+            "`predict` returns and open it in Connectome Workbench."
         )
     cells, slicer, predicted = data.cells, data.slicer, data.profiles[index].predictions
     title = f"{data.labels[index]}: predicted maps"
@@ -138,7 +143,7 @@ def plot_contrast(
     chosen = np.flatnonzero(significant.any(axis=1)).tolist()
     if not chosen:
         return _notice(title, f"No {data.unit} is significant at {criterion}.")
-    if not data.is_volume:
+    if not data.can_draw:
         title = short(f"{title} ({criterion})", 95)
         return _by_structure(data, chosen, significant * 1.0, title, "% significant")
     sizes = np.abs(z[significant])
@@ -147,8 +152,7 @@ def plot_contrast(
     tiles = []
     for index in chosen:
         volume = data.slicer.volume(z[index] * significant[index])
-        count = int(significant[index].sum())
-        heading = f"{data.labels[index]}: {count:,} voxel{'s' * (count > 1)}"
+        heading = f"{data.labels[index]}: {count(significant[index].sum(), data.unit)}"
         pictures = data.slicer.draw(volume, data.slicer.peak(volume), scale, False)
         tiles.append(Tile(pictures, heading))
     return sheet(_in_rows(tiles, 2), scale, title=title)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
 
 from lica_nipype.arrays import FloatArray, IntArray, Stack
 from lica_nipype.figures.cells import Cells
-from lica_nipype.images.grid import Mask, VolumeGrid
+from lica_nipype.images.grid import Mask
 from lica_nipype.model.variances import voxel_blocks
 from lica_nipype.phrases import count, number
+from lica_nipype.stats.clustering import label_clusters
 from lica_nipype.stats.region_tests import RegionTests
 from lica_nipype.stats.significance import ALPHA
 
@@ -86,12 +86,10 @@ def tested_regions(
 
 def _main_parts(mean: FloatArray, mask: Mask) -> list[tuple[str, IntArray]]:
     """Return the label and voxels of a map's largest parts above half its peak, by summed value."""
-    grid, locations = mask.grid, np.flatnonzero(mask.inside)
     chosen = mean >= min(_SHARE_OF_PEAK * np.percentile(mean, 99.9), mean.max())
-    if isinstance(grid, VolumeGrid):
-        parts = ndimage.label(grid.box(mask.spread(chosen * 1.0)))[0].ravel()[mask.inside]
-    else:
-        parts = (np.unique(grid.axis.name[locations], return_inverse=True)[1] + 1) * chosen
+    parts = (mask.structures + 1) * chosen
+    if mask.geometry:
+        parts[chosen] = label_clusters(chosen * 1.0, chosen, mask.geometry)[1] + 1
     weights = np.bincount(parts, np.abs(mean) + 1e-30)[1:]
     found: list[tuple[str, IntArray]] = []
     for part in np.argsort(-weights, kind="stable")[:MOST_REGIONS]:

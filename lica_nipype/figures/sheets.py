@@ -11,6 +11,7 @@ from lica_nipype.figures.slices import Picture, Scale
 from lica_nipype.figures.style import MUTED, WIDTH, add_panel, new_figure, short
 
 _TALLEST = 1.25
+_ROOM_FOR_SIDES = 0.55
 _GAP, _BETWEEN, _LINE = 0.04, 0.16, 0.17
 
 
@@ -45,7 +46,7 @@ def _draw_tile(axes: Any, tile: Tile, left: float, top: float, inch: float, heig
         rows, columns = np.array(picture.pixels.shape[:2]) * inch
         _show(axes, picture.pixels, left, top + (height - rows) / 2, columns, rows)
         axes.text(left + columns / 2, top + height + 0.02, picture.caption, ha="center", **small)
-        if picture.has_sides:
+        if picture.has_sides and columns > _ROOM_FOR_SIDES:
             axes.text(left + 0.02, top + height + 0.02, "L", ha="left", weight="bold", **small)
             x = left + columns - 0.04
             axes.text(x, top + height + 0.02, "R", ha="right", weight="bold", **small)

@@ -37,9 +37,15 @@ class Scale:
         )
         return np.where(values[:, None] > 0, warm, cool).astype(np.uint8)
 
-    def shows(self, values: FloatArray) -> Any:
-        """Return whether each value is far enough from zero to be drawn."""
-        return (np.abs(values) >= self.low) & (values != 0)
+    def paint(self, grey: Any, values: FloatArray) -> Any:
+        """Return RGB pixels of a `grey` picture, coloured where `values` are far enough from 0."""
+        pixels, shown = (
+            np.repeat(grey[..., None], 3, axis=2),
+            np.abs(values) >= max(self.low, 1e-30),
+        )
+        colours = self.colours(values[shown])
+        pixels[shown] = self.opacity * colours + (1 - self.opacity) * pixels[shown]
+        return pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +66,7 @@ class Slicer:
         grid = mask.grid
         assert isinstance(grid, VolumeGrid)
         self._mask, self._grid, self.background = mask, grid, background
+        self.source = background.source
         self._turn = nib.io_orientation(grid.affine)
         self.affine = grid.affine @ nib.orientations.inv_ornt_aff(self._turn, grid.shape)
         self.inside = self.volume(np.ones(mask.size)) > 0
@@ -131,10 +138,7 @@ class Slicer:
         for axis in axes:
             across, up = (self._weights(a, smooth) for a in range(3) if a != axis)
             values = across @ volume.take(cuts[axis], axis) @ up.T
-            pixels = np.repeat(self._plane(axis, cuts[axis])[..., None], 3, axis=2)
-            shown = scale.shows(values)
-            colours = scale.colours(values[shown])
-            pixels[shown] = scale.opacity * colours + (1 - scale.opacity) * pixels[shown]
+            pixels = scale.paint(self._plane(axis, cuts[axis]), values)
             caption = f"{'xyz'[axis]} = {round(place[axis])}".replace("-", "\N{MINUS SIGN}")
             pictures.append(Picture(pixels.transpose(1, 0, 2)[::-1], caption, axis != SAGITTAL))
         return pictures

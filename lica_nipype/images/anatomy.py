@@ -2,17 +2,17 @@
 
 import os
 from dataclasses import dataclass
-from importlib.util import find_spec
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from lica_nipype.arrays import FloatArray
+from lica_nipype.arrays import FloatArray, IntArray
 from lica_nipype.errors import InputError
-from lica_nipype.images.grid import VolumeGrid
+from lica_nipype.images.grid import Grid, Mask, SurfaceGrid, VolumeGrid
 from lica_nipype.images.reading import ImageFile
+from lica_nipype.images.surfaces import default_meshes, package_file
 
 _ADULT_MNI = ("MNI152", "MNI305", "MNIColin27", "ICBM152")
 
@@ -48,11 +48,26 @@ def is_adult_mni(space: str | None) -> bool:
     return bool(space and space.startswith(_ADULT_MNI))
 
 
+def mni_space(grid: Grid, space: str | None) -> str | None:
+    """Return the adult MNI template in which a grid's coordinates lie, if there is one.
+
+    The subcortex of fsLR data is in FSL's template, and so, roughly, are the standard meshes.
+    """
+    if isinstance(grid, VolumeGrid):
+        return space if is_adult_mni(space) else None
+    is_placed = space == "fsLR" and grid.axis.nvertices.keys() <= default_meshes(grid.axis).keys()
+    return "MNI152NLin6Asym" if is_placed else None
+
+
+def mni_coordinates(mask: Mask, voxels: IntArray | slice) -> FloatArray:
+    """Return where some of a mask's voxels lie in `mni_space`. Vertices take the standard mesh."""
+    grid = mask.grid if isinstance(mask.grid, VolumeGrid) else SurfaceGrid(mask.grid.axis)
+    return grid.coordinates(np.flatnonzero(mask.inside)[voxels])
+
+
 def nilearn_file(name: str) -> Path:
     """Return the path of a data file of nilearn's, without importing it, which takes seconds."""
-    spec = find_spec("nilearn")
-    assert spec and spec.origin
-    return Path(spec.origin).parent / "datasets" / "data" / name
+    return package_file("nilearn", "datasets", "data", name)
 
 
 def nilearn_volume(kind: str) -> Volume | None:

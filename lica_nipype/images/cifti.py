@@ -5,12 +5,15 @@ once, because every file of a study has the same ones. At 91,282 grayordinates, 
 over them than a run takes to denoise.
 """
 
+import colorsys
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO
 from xml.etree import ElementTree
+from xml.sax.saxutils import escape
 
 import nibabel as nib
+import numpy as np
 from isal import igzip
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.cifti2 import BrainModelAxis, Cifti2Extension
@@ -19,6 +22,9 @@ from nibabel.cifti2.cifti2_axes import from_index_mapping
 from lica_nipype.arrays import FloatArray
 from lica_nipype.errors import InputError
 from lica_nipype.images.grid import SurfaceGrid, cifti_rows
+
+_GOLDEN_RATIO = 0.618034
+"""The step between labels' hues, which keeps neighbouring numbers far apart in colour."""
 
 
 def open_stream(path: Path) -> Any:
@@ -79,9 +85,33 @@ def write_cifti(
     step: float | None,
 ) -> None:
     """Write the image that `grid.image` would make, reusing the grid's serialised brain models."""
-    values = values.reshape(1, 1, 1, 1, -1, grid.size)
-    rows, intent = cifti_rows(values.shape[4], names, step)
-    image = nib.Nifti2Image(values, None)
+    rows, intent = cifti_rows(values.size // grid.size, names, step)
+    _write(file, grid, values, rows.to_mapping(0).to_xml(), intent)
+
+
+def write_labels(
+    file: BinaryIO, grid: SurfaceGrid, numbers: FloatArray, names: list[str], labels: list[str]
+) -> None:
+    """Write a dlabel file of `numbers` (maps, locations), in which n > 0 is `labels[n - 1]`."""
+
+    def entry(key: int) -> str:
+        red, green, blue = colorsys.hsv_to_rgb(key * _GOLDEN_RATIO % 1, 0.75, 0.95)
+        colour = f'Red="{red:.3f}" Green="{green:.3f}" Blue="{blue:.3f}" Alpha="{int(key > 0)}"'
+        return f'<Label Key="{key}" {colour}>{escape(labels[key - 1]) if key else "???"}</Label>'
+
+    keys = (np.unique(np.append(0, row[row > 0])).astype(int).tolist() for row in numbers)
+    maps = "".join(
+        f"<NamedMap><MapName>{name}</MapName><LabelTable>{''.join(map(entry, own))}</LabelTable>"
+        "</NamedMap>"
+        for name, own in zip(names, keys, strict=True)
+    )
+    kind = 'AppliesToMatrixDimension="0" IndicesMapToDataType="CIFTI_INDEX_TYPE_LABELS"'
+    rows = f"<MatrixIndicesMap {kind}>{maps}</MatrixIndicesMap>"
+    _write(file, grid, numbers, rows.encode(), "ConnDenseLabel")
+
+
+def _write(file: BinaryIO, grid: SurfaceGrid, values: FloatArray, rows: bytes, intent: str) -> None:
+    image = nib.Nifti2Image(values.reshape(1, 1, 1, 1, -1, grid.size), None)
     image.header.set_intent(intent)
-    image.header.extensions.append(_extension(rows.to_mapping(0).to_xml(), grid.index_map))
+    image.header.extensions.append(_extension(rows, grid.index_map))
     image.to_stream(file)  # type: ignore[arg-type]

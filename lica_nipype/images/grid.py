@@ -3,7 +3,7 @@
 A location is an index into the whole grid, in the file's own order, with x running fastest.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -15,6 +15,8 @@ from scipy import sparse
 
 from lica_nipype.arrays import BoolArray, FloatArray, IntArray
 from lica_nipype.errors import InputError, Problems
+from lica_nipype.images.surfaces import Meshes, default_meshes, grayordinate_geometry, read_meshes
+from lica_nipype.model.geometry import Geometry
 from lica_nipype.phrases import some
 
 if TYPE_CHECKING:
@@ -58,6 +60,9 @@ class VolumeGrid:
         indices = np.column_stack(np.unravel_index(locations, self.shape, order="F"))
         return indices @ self.affine[:3, :3].T + self.affine[:3, 3]
 
+    def geometry(self, inside: BoolArray) -> Geometry:
+        return Geometry.of_volume(self.box(inside), self.voxel_sizes[::-1])
+
     def describe(self, locations: IntArray) -> dict[str, Any]:
         """Return the table columns x, y and z for some locations."""
         return dict(zip(("x", "y", "z"), self.coordinates(locations).T, strict=True))
@@ -79,9 +84,13 @@ class SurfaceGrid:
     """The grayordinates of a CIFTI file. `axis` is nibabel's `BrainModelAxis`."""
 
     axis: Any
+    own_meshes: Meshes | None = None
+    """The meshes of --surfaces. Grids that differ only in these are equal."""
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, SurfaceGrid) and (self is other or bool(self.axis == other.axis))
+        if not isinstance(other, SurfaceGrid):
+            return False
+        return self.axis is other.axis or bool(self.axis == other.axis)
 
     def __str__(self) -> str:
         return f"{self.size} grayordinates"
@@ -95,16 +104,37 @@ class SurfaceGrid:
         """The brain models as the XML of a CIFTI header."""
         return self.axis.to_mapping(1).to_xml()
 
+    @cached_property
+    def structures(self) -> dict[str, IntArray]:
+        """The locations of each structure, by its CIFTI name."""
+        names, codes = np.unique(self.axis.name, return_inverse=True)
+        return {str(name): np.flatnonzero(codes == code) for code, name in enumerate(names)}
+
+    @property
+    def meshes(self) -> Meshes:
+        return self.own_meshes or default_meshes(self.axis)
+
+    def geometry(self, inside: BoolArray) -> Geometry | None:
+        return grayordinate_geometry(self.axis, self.structures, inside, self.meshes)
+
+    def coordinates(self, locations: IntArray) -> FloatArray:
+        """Return the coordinates of locations in mm, with NaN for a vertex that has no mesh."""
+        axis, names = self.axis, self.axis.name[locations]
+        affine = np.eye(4) if axis.affine is None else axis.affine
+        places = nib.affines.apply_affine(affine, axis.voxel[locations])
+        for name in axis.nvertices:
+            own, mesh = names == name, self.meshes.get(name)
+            places[own] = mesh.points[axis.vertex[locations[own]]] if mesh else np.nan
+        return places
+
     def describe(self, locations: IntArray) -> dict[str, Any]:
-        """Return table columns of each location's structure, and its vertex or coordinates."""
-        in_volume = self.axis.volume_mask[locations]
-        affine = np.eye(4) if self.axis.affine is None else self.axis.affine
-        places = nib.affines.apply_affine(affine, self.axis.voxel[locations])
+        """Return table columns of each location's structure, vertex and coordinates."""
         names = self.axis.name[locations]
+        is_vertex = np.isin(names, list(self.axis.nvertices))
         return {
             "structure": [name.removeprefix("CIFTI_STRUCTURE_") for name in names],
-            "peak_vertex": np.where(in_volume, np.nan, self.axis.vertex[locations]),
-            **dict(zip(("x", "y", "z"), np.where(in_volume, places.T, np.nan), strict=True)),
+            "peak_vertex": np.where(is_vertex, self.axis.vertex[locations], np.nan),
+            **dict(zip(("x", "y", "z"), self.coordinates(locations).T, strict=True)),
         }
 
     def image(self, values: Any, names: list[str] | None = None, step: float | None = None) -> Any:
@@ -124,6 +154,25 @@ def cifti_rows(count: int, names: list[str] | None, step: float | None) -> tuple
 
 
 Grid = VolumeGrid | SurfaceGrid
+
+
+def with_surfaces(grid: Grid, paths: Sequence[str]) -> Grid:
+    """Return the grid with the meshes of --surfaces, if any are given."""
+    if not paths:
+        return grid
+    if isinstance(grid, VolumeGrid):
+        raise InputError("--surfaces is for CIFTI data, and these are volumes. Leave it out.")
+    return SurfaceGrid(grid.axis, read_meshes(paths, grid.axis))
+
+
+def needs_mesh(what: str, grid: Grid) -> InputError:
+    """Return the error for an option that cannot work on grayordinates that have no geometry."""
+    assert isinstance(grid, SurfaceGrid)
+    counts = some(f"{count:,}" for count in grid.axis.nvertices.values())
+    return InputError(
+        f"{what} needs the surface mesh, and these data are not on the standard one: they have "
+        f"{counts} vertices a surface. Give their left and right midthickness with --surfaces."
+    )
 
 
 def check_resamplable(grid: Grid, name: object, target: Grid, other: object, remedy: str) -> None:
@@ -170,6 +219,33 @@ class Mask:
     @property
     def size(self) -> int:
         return int(np.count_nonzero(self.inside))
+
+    @cached_property
+    def geometry(self) -> Geometry | None:
+        """Its neighbours, extents and distances. It is None for CIFTI on an unknown mesh."""
+        return self.grid.geometry(self.inside)
+
+    @cached_property
+    def structures(self) -> IntArray:
+        """(voxels,) a number for each grayordinate's structure. A volume is one structure."""
+        found = np.zeros(self.grid.size, int)
+        for number, own in enumerate(getattr(self.grid, "structures", {}).values()):
+            found[own] = number
+        return found[self.inside]
+
+    def extents(self, numbers: IntArray) -> dict[str, FloatArray]:
+        """Return CIFTI's columns `area` and `volume` for sets (maps, voxels) numbered from 1."""
+        if isinstance(self.grid, VolumeGrid) or self.geometry is None:
+            return {}
+        rows, voxels = np.nonzero(numbers)
+        own, affine = numbers[rows, voxels] - 1, self.grid.axis.affine
+        areas = np.bincount(own, self.geometry.areas[voxels])
+        volumes = np.bincount(own) * (np.nan if affine is None else abs(np.linalg.det(affine)))
+        is_flat = areas > 0
+        return {
+            "area": np.where(is_flat, areas, np.nan),
+            "volume": np.where(is_flat, np.nan, volumes),
+        }
 
     def spread(self, values: FloatArray, fill: float = 0.0) -> FloatArray:
         """Expand (..., voxels) to (..., all locations), with `fill` outside the mask."""

@@ -8,7 +8,13 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from lica_nipype.arrays import FloatArray, standardised
-from lica_nipype.images.anatomy import Volume, is_adult_mni, nilearn_file
+from lica_nipype.images.anatomy import (
+    Volume,
+    is_adult_mni,
+    mni_coordinates,
+    mni_space,
+    nilearn_file,
+)
 from lica_nipype.images.grid import Mask, VolumeGrid
 from lica_nipype.images.reading import ImageFile
 from lica_nipype.labels import parse_entities
@@ -73,15 +79,15 @@ def by_coordinates(maps: FloatArray, mask: Mask, space: str | None) -> Naming:
     correlated with each network's membership, which is 1 for its regions and 0 for the others.
     """
     remedy = "Give --reference-maps to name them."
-    if not isinstance(mask.grid, VolumeGrid):
-        return _unnamed(len(maps), f"Surface vertices have no MNI coordinates. {remedy}")
-    if not is_adult_mni(space):
+    if not mni_space(mask.grid, space):
+        if not isinstance(mask.grid, VolumeGrid):
+            return _unnamed(len(maps), f"Only the fsLR 32k mesh has MNI coordinates. {remedy}")
         given = f"space {space}" if space else "an unnamed space"
         return _unnamed(len(maps), f"The data are in {given}, not adult MNI space. {remedy}")
     table = pd.read_csv(nilearn_file("seitzman_2018_ROIs_300inVol_MNI_allInfo.txt"), sep=" ")
     structures = np.loadtxt(nilearn_file("seitzman_2018_ROIs_anatomicalLabels.txt"), skiprows=1)
-    radius = max(_RADIUS_MM, float(np.linalg.norm(mask.grid.voxel_sizes)) / 2)
-    tree = KDTree(mask.grid.coordinates(np.flatnonzero(mask.inside)))
+    radius = max(_RADIUS_MM, float(np.linalg.norm(getattr(mask.grid, "voxel_sizes", 0))) / 2)
+    tree = KDTree(mni_coordinates(mask, slice(None)))
     spheres = tree.query_ball_point(table[["x", "y", "z"]].to_numpy(), radius)
     covered = np.array([len(sphere) > 0 for sphere in spheres])
     if covered.mean() < _LEAST_OVERLAP:

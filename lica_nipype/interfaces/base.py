@@ -21,11 +21,26 @@ from nipype.interfaces.base import (
 from lica_nipype import __version__
 from lica_nipype.arrays import threads
 from lica_nipype.errors import collect_warnings
+from lica_nipype.images.cifti import is_series
 from lica_nipype.inputs.entries import Entry, Inventory, with_labels
 from lica_nipype.inputs.joining import TableSources
-from lica_nipype.settings import AUTO, NETWORKS, SETTINGS, Modelling, Option, Section
+from lica_nipype.settings import (
+    AUTO,
+    NETWORKS,
+    SETTINGS,
+    SURFACES,
+    Denoising,
+    Modelling,
+    Option,
+    Section,
+)
+from lica_nipype.stages.denoise import Smoothing
 
 Kind = TypeVar("Kind", bound=Section)
+
+
+class _ForVolumes(float):
+    """The default smoothing, which can be told from the same number that a user gave."""
 
 
 def _trait(option: Option) -> Any:
@@ -38,6 +53,11 @@ def _trait(option: Option) -> Any:
     if option.metavar == NETWORKS:
         either = Directory(exists=True, resolve=True), File(exists=True, resolve=True)
         return traits.Either(*either, default=Undefined, desc=desc)
+    if option.metavar == SURFACES:
+        return traits.List(File(exists=True, resolve=True), minlen=2, maxlen=2, desc=desc)
+    if option is SETTINGS["smoothing"]:
+        kinds = traits.Instance(_ForVolumes), traits.Float
+        return traits.Either(*kinds, default=_ForVolumes(default), usedefault=True, desc=desc)
     if option.metavar == "FILE":
         return File(exists=True, desc=desc)
     if default is None:
@@ -84,6 +104,8 @@ class Inputs(BaseInterfaceInputSpec):
         Nipype looks at `always_run` before it fetches a node's connected inputs.
         """
         described, digest = super().get_hashval(hash_method)
+        if isinstance(getattr(self, "smoothing", None), _ForVolumes):
+            digest = digest[::-1]
         return described, uuid.uuid4().hex if self._shares_folders() else digest
 
 
@@ -119,6 +141,14 @@ class StageInterface(SimpleInterface, ABC):
     def _section(self, kind: type[Kind]) -> Kind:
         """Return a section of settings. One without a trait is an error, and not a default."""
         return kind.from_options({name: self._given(name) for name in kind.declared()})
+
+    def _smoothing(self, bold: Path) -> Smoothing:
+        """Return how a run is smoothed. CIFTI is not, unless the user gave `smoothing`."""
+        fwhm = self.inputs.smoothing
+        if is_series(bold) and isinstance(fwhm, _ForVolumes):
+            return Smoothing(0.0)
+        surfaces = tuple(str(Path(path).absolute()) for path in self._given("surfaces", ()))
+        return Smoothing(Denoising(smoothing=float(fwhm)).smoothing, surfaces)
 
     def _tables(self) -> TableSources:
         roots, sessions = (

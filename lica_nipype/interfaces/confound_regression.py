@@ -86,10 +86,8 @@ class ConfoundRegression(RunInterface):
             outputs["censoring_files"].append(censoring)
             outputs["n_dimensions"].append(run.operator.n_dimensions)
             if self.inputs.write_denoised and not run.record.excluded:
-                ending, fwhm = (
-                    (".dtseries.nii", 0) if is_series(bold) else (".nii.gz", denoising.smoothing)
-                )
+                ending = ".dtseries.nii" if is_series(bold) else ".nii.gz"
                 path = root / f"{stem}_desc-licaDenoised_bold{ending}"
-                write_denoised(path, denoise_run(bold, mask, run, fwhm))
+                write_denoised(path, denoise_run(bold, mask, run, self._smoothing(bold)))
                 outputs["denoised_files"].append(path)
         return {name: values for name, values in outputs.items() if values}

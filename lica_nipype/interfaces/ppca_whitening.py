@@ -9,14 +9,13 @@ from typing import Any
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from lica_nipype.errors import InputError
-from lica_nipype.images.cifti import is_series
 from lica_nipype.inputs.exclusion_list import ExclusionList
 from lica_nipype.inputs.networks import check_source, resolved
 from lica_nipype.inputs.runs import UNTOUCHED, plan_run
 from lica_nipype.interfaces.base import StageInterface, StoringInputs, with_settings
 from lica_nipype.interfaces.runs import RunInputs, RunInterface, optional_files
 from lica_nipype.labels import LABEL
-from lica_nipype.settings import Denoising, Fitting, Outputs
+from lica_nipype.settings import Fitting, Outputs
 from lica_nipype.stages.project import Projector, by_person
 from lica_nipype.stages.reduce import RunInput, reduce_visit
 from lica_nipype.store.fingerprint import key_of
@@ -35,7 +34,7 @@ class _Inputs(RunInputs, StoringInputs):
     sessions = InputMultiObject(traits.Str, desc="each file's visit, if its name has no ses-")
 
 
-@with_settings(*_FOR_THE_FIT, "smoothing", "write_denoised")
+@with_settings(*_FOR_THE_FIT, "smoothing", "surfaces", "write_denoised")
 class _PlannedInputs(StoringInputs):
     visits = traits.Any(mandatory=True, nohash=True, desc="each visit's runs, from the plan")
     stored_files = traits.List(
@@ -61,10 +60,9 @@ class ReduceVisits(StageInterface):
         inputs, stored = self.inputs, []
         desc = Outputs(inputs.desc).desc  # which checks it
         fitting = resolved(Fitting.from_options({x: self._given(x) for x in _FOR_THE_FIT}))
-        fwhm = Denoising(smoothing=inputs.smoothing).smoothing
         storage = Storage(root, desc, fitting.stored_dimensions, inputs.write_denoised)
         for runs in self._visits():
-            stored.append(reduce_visit(runs, 0.0 if is_series(runs[0].bold) else fwhm, storage))
+            stored.append(reduce_visit(runs, self._smoothing(runs[0].bold), storage))
         if fitting.projects:
             earlier = [
                 StoredReduction.open(Path(x)) for x in getattr(inputs, "stored_files", []) or []

@@ -23,7 +23,7 @@ def optional_files(desc: str) -> Any:
     return InputMultiObject(traits.Either(File(exists=True), None), desc=desc)
 
 
-@with_settings("smoothing", "write_denoised")
+@with_settings("smoothing", "surfaces", "write_denoised")
 class RunInputs(Inputs):
     bold_files = InputMultiObject(File(exists=True), mandatory=True, desc="preprocessed runs")
     mask_files = optional_files("brain masks, without which all voxels that vary are used")

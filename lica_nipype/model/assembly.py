@@ -8,6 +8,7 @@ import numpy as np
 from lica_nipype.arrays import BoolArray, FloatArray, standardised
 from lica_nipype.errors import InputError
 from lica_nipype.model.fit import Fit, FitDetails
+from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.iteration import Checkpoints
 from lica_nipype.model.networks import estimate_networks
 from lica_nipype.model.order import MOST_COMPONENTS, choose_order
@@ -34,8 +35,8 @@ class ReducedScans:
     """The factor that converts the norm of a time course to its standard deviation."""
     testable: BoolArray
     """(voxels,) the voxels that enough scans cover to be tested."""
-    volume: tuple[BoolArray, FloatArray] | None = None
-    """The 3D mask and its voxel sizes in mm. Without them there are no regions."""
+    geometry: Geometry | None = None
+    """Where the voxels lie. Without that there are no regions."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ def fit_networks(
     )
     if template is not None:
         likeness = np.vecdot(standardised(fit.population.maps), standardised(template))
-        is_present = presence(scans, template, reduced.volume) <= PRESENCE_LEVEL
+        is_present = presence(scans, template, reduced.geometry) <= PRESENCE_LEVEL
         fit = replace(fit, template_r=likeness, present=is_present)
-    regions = reduced.volume and find_regions(unmixed, subjects, *reduced.volume)
+    regions = find_regions(unmixed, subjects, reduced.geometry) if reduced.geometry else None
     return replace(fit, testable=reduced.testable, regions=regions), details

@@ -8,12 +8,14 @@ do not depend on the size of a voxel.
 import numpy as np
 
 from lica_nipype.arrays import FloatArray, IntArray
+from lica_nipype.model.geometry import Geometry
 
 SMOOTHING_MM = 8.0
 """The width (FWHM) by which a mean map is smoothed before it is divided."""
 LOWEST_VOXEL = 1.5
 LOWEST_PEAK = 2.5
 MOST_REGIONS = 6
+"""Twice as many are kept on two sheets of cortex, which cut each region on the midline in two."""
 # Two basins merge if their pass (their border's top) has this share of the lower peak's height.
 _SHALLOW_PASS = 0.85
 _SMALLEST_SHARE = 0.05
@@ -60,22 +62,22 @@ def _halves(voxels: IntArray, heights: FloatArray, places: FloatArray) -> list[I
     return [half for half in (voxels[is_beyond], voxels[~is_beyond]) if len(half)]
 
 
-def divide(smoothed: FloatArray, edges: IntArray, places: FloatArray) -> list[IntArray]:
+def divide(smoothed: FloatArray, geometry: Geometry) -> list[IntArray]:
     """Return the voxels of each of a network's regions, the heaviest region first.
 
-    `smoothed` (voxels,) is the network's smoothed mean map, `edges` (2, n) are the pairs of
-    neighbours, and `places` (voxels, 3) are coordinates. A network with one basin is cut in two,
+    `smoothed` (voxels,) is the network's smoothed mean map. A network with one basin is cut in two,
     because a region changes only in relation to another. A map with no peak has no region.
     """
     heights = (smoothed - smoothed.mean(dtype=float)) / max(smoothed.std(dtype=float), 1e-30)
     is_high = heights > LOWEST_VOXEL
-    edges = edges[:, is_high[edges].all(axis=0)]
+    edges = geometry.edges[:, is_high[geometry.edges].all(axis=0)]
     peaks = _merged(heights, edges, _basins(heights, edges))
     weights = np.bincount(peaks, heights**2 * is_high, len(peaks))
     lowest_peak = min(LOWEST_PEAK, _SHARE_OF_HIGHEST * heights.max())
     is_kept = (weights > _SMALLEST_SHARE * weights.sum()) & (heights > lowest_peak)
-    kept = sorted(np.flatnonzero(is_kept), key=lambda peak: -weights[peak])[:MOST_REGIONS]
+    most = MOST_REGIONS * max(1, len(geometry.sheets))
+    kept = sorted(np.flatnonzero(is_kept), key=lambda peak: -weights[peak])[:most]
     regions: list[IntArray] = [np.flatnonzero(peaks == peak) for peak in kept]
     if len(regions) == 1:
-        regions = _halves(regions[0], heights, places)
+        regions = _halves(regions[0], heights, geometry.places)
     return sorted(regions, key=lambda voxels: -np.square(heights[voxels]).sum())

@@ -11,8 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lica_nipype.arrays import BoolArray, FloatArray, IntArray, Selected, Stack, standardised
+from lica_nipype.arrays import FloatArray, IntArray, Selected, Stack, standardised
 from lica_nipype.model.fit import Fit
+from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.regions import Regions, find_regions, loadings_in
 from lica_nipype.model.scan_quality import (
     against_others,
@@ -71,10 +72,8 @@ class FixedNetworks:
     regions: Regions | None
 
     @classmethod
-    def of(
-        cls, fit: Fit, subjects: Subjects, volume: tuple[BoolArray, FloatArray] | None
-    ) -> "FixedNetworks":
-        """Summarise a fit. If it has no regions, they are found now, given a `volume`."""
+    def of(cls, fit: Fit, subjects: Subjects, geometry: Geometry | None) -> "FixedNetworks":
+        """Summarise a fit. If it has no regions, they are found now, given a `geometry`."""
         stack, n_scans = fit.unmixed, fit.unmixed.shape[0]
 
         def compare(scan: int, others: FloatArray) -> FloatArray:
@@ -101,7 +100,7 @@ class FixedNetworks:
             coefficients,
             fit.present is not None,
             estimate_prior(corrected, subjects, gains, *centre),
-            fit.regions or (volume and find_regions(corrected, subjects, *volume)),
+            fit.regions or (find_regions(corrected, subjects, geometry) if geometry else None),
         )
 
     def whitened(self, scan: MaskedScan, size: int) -> WhitenedScans:

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lica_nipype.arrays import BoolArray, FloatArray, IntArray, Stack, parallel_map
-from lica_nipype.denoise.smoothing import smooth
 from lica_nipype.model.basins import SMOOTHING_MM, divide
-from lica_nipype.model.neighbours import face_neighbours
+from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.scan_quality import against_others, sum_of_scans
 from lica_nipype.model.subjects import Subjects
 
@@ -54,15 +53,12 @@ def loadings_in(labels: IntArray, own: FloatArray, others: FloatArray) -> FloatA
     return np.bincount(numbers, own[inside] * usual) / np.bincount(numbers, usual * usual)
 
 
-def find_regions(
-    maps: Stack, subjects: Subjects, mask: BoolArray, voxel_sizes: FloatArray
-) -> Regions:
-    """Divide the mean of `maps` (scans, q, voxels) into regions. The voxels are `volume[mask]`."""
+def find_regions(maps: Stack, subjects: Subjects, geometry: Geometry) -> Regions:
+    """Divide the mean of `maps` (scans, q, voxels) into regions."""
     total = sum_of_scans(maps)
     smoothed = total.astype(np.float32)
-    smooth(smoothed, mask, voxel_sizes, SMOOTHING_MM)
-    edges, places = face_neighbours(mask), np.argwhere(mask) * voxel_sizes
-    divided = parallel_map(lambda heights: divide(heights, edges, places), smoothed)
+    geometry.smooth(smoothed, SMOOTHING_MM)
+    divided = parallel_map(lambda heights: divide(heights, geometry), smoothed)
     found = [(component, voxels) for component, own in enumerate(divided) for voxels in own]
     labels = np.zeros(total.shape, np.int16)
     for number, (component, voxels) in enumerate(found, start=1):

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.stats import ortho_group
 
-from lica_nipype.arrays import BoolArray, FloatArray, IntArray, cross, parallel_map, standardised
+from lica_nipype.arrays import FloatArray, IntArray, cross, parallel_map, standardised
 from lica_nipype.errors import InputError
+from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.unmixing import Unmixing
 from lica_nipype.model.whitening import WhitenedScans
 from lica_nipype.phrases import some
@@ -20,6 +21,7 @@ _CROWDED_RIDGE = 0.5
 _ROUNDING = 1e-6
 _MOST_ORTHOGONAL = 20
 _SHIFT = 0.1
+_UNFOLDING_MM = 30.0
 _MOST_SCANS = 40
 _MOST_VOXELS = 8000
 
@@ -77,19 +79,22 @@ def unmixing_towards(
 
 
 def _displacements(
-    n_voxels: int, sample: IntArray, volume: tuple[BoolArray, FloatArray] | None
+    n_voxels: int, sample: IntArray, geometry: Geometry | None
 ) -> Iterator[IntArray]:
     """Yield the voxels to which random displacements take the `sample`.
 
-    A volume is stretched to a ball, turned and shifted. Otherwise values move along their order.
+    The brain is stretched to a ball, turned and shifted. Without a `geometry`, values move along
+    their order.
     """
     rng = np.random.default_rng(0)
-    if volume is None:
+    if geometry is None:
         shifts = rng.integers(n_voxels // 20, n_voxels - n_voxels // 20, N_DISPLACED)
         yield from ((sample + shift) % n_voxels for shift in shifts)
         return
-    places = np.argwhere(volume[0]).astype(float)
-    places = places[:, places.std(axis=0) > 0]
+    unfolded = geometry.places.T.copy()
+    for sheet in geometry.sheets:  # A map that was moved across the folds would be too ragged.
+        sheet.smooth(unfolded, _UNFOLDING_MM)
+    places = unfolded[np.ptp(unfolded, axis=1) > 0].T
     places = (places - places.mean(axis=0)) / places.std(axis=0)
     tree, size = KDTree(places), places.shape[1]
     for _ in range(N_DISPLACED):
@@ -97,9 +102,7 @@ def _displacements(
         yield tree.query(places[sample] @ turn + _SHIFT * rng.standard_normal(size))[1]
 
 
-def presence(
-    scans: WhitenedScans, template: FloatArray, volume: tuple[BoolArray, FloatArray] | None
-) -> FloatArray:
+def presence(scans: WhitenedScans, template: FloatArray, geometry: Geometry | None) -> FloatArray:
     """Return for each map the p-value of the scans' holding no more of it than of a displaced copy.
 
     Any smooth map lies partly in a scan's leading dimensions, so a good match alone proves nothing.
@@ -112,5 +115,5 @@ def presence(
     def held(voxels: IntArray) -> FloatArray:
         return np.square(cross(data, standardised(template[:, voxels]).astype("f4"))).sum(axis=0)
 
-    null = np.array(list(parallel_map(held, _displacements(n_voxels, sample, volume))))
+    null = np.array(list(parallel_map(held, _displacements(n_voxels, sample, geometry))))
     return (1 + (null >= held(sample)).sum(axis=0)) / (1 + len(null))

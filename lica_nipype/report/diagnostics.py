@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from lica_nipype.arrays import FloatArray
 from lica_nipype.figures.data import MAP_THRESHOLD
+from lica_nipype.figures.slices import Slicer
 from lica_nipype.files import read_json
 from lica_nipype.images.anatomy import grey_matter, is_adult_mni
 from lica_nipype.images.grid import VolumeGrid
@@ -61,14 +62,14 @@ def _place_flags(context: Context) -> list[list[str]]:
     """Flag maps whose positive part lies mostly on the mask's edge or outside grey matter."""
     mask, grid = context.mask, context.mask.grid
     flags: list[list[str]] = [[] for _ in context.components]
-    if not isinstance(grid, VolumeGrid):
+    if not (isinstance(grid, VolumeGrid) and isinstance(slicer := context.slicer, Slicer)):
         return flags
     weights = np.square(np.maximum(context.standard_maps - MAP_THRESHOLD, 0))
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-30)
     box = grid.box(mask.inside)
     zones = {"on the mask's edge": ~ndimage.binary_erosion(box).ravel()[mask.inside]}
     in_mni = is_adult_mni(context.record.entities.get("space"))
-    if in_mni and context.slicer.background.is_template and (grey := grey_matter()):
+    if in_mni and slicer.background.is_template and (grey := grey_matter()):
         zones["outside grey matter"] = grey.at(grid.coordinates(np.flatnonzero(mask.inside))) < 0.2
     for where, zone in zones.items():
         for own, share in zip(flags, weights @ zone, strict=True):

@@ -4,7 +4,9 @@ import re
 from collections import Counter
 from pathlib import Path
 
+from lica_nipype.images.grid import SurfaceGrid
 from lica_nipype.images.naming import LEAST_SCORE, SEITZMAN
+from lica_nipype.images.surfaces import HCP_CREDIT
 from lica_nipype.inputs.exclusion_list import describe_exclusion
 from lica_nipype.model.basins import LOWEST_VOXEL, SMOOTHING_MM
 from lica_nipype.model.rotation import STARTS_PER_RESTART
@@ -54,6 +56,7 @@ class Methods:
             self._measures,
             self._checks,
             self._individuals,
+            self._meshes,
         )
         self.paragraphs = [" ".join(sentences) for step in steps if (sentences := step())]
         self.references = [WORKS[key].long for key in sorted(self._cited)]
@@ -150,7 +153,11 @@ class Methods:
         if settings["min_time"]:
             text.append(f"A run had to keep {settings['min_time']:g} s of data.")
         if settings["smoothing"]:
-            text.append(f"Images were smoothed by a Gaussian of {settings['smoothing']:g} mm FWHM.")
+            where = ", along the cortex and within each subcortical structure"
+            text.append(
+                f"Images were smoothed by a Gaussian of {settings['smoothing']:g} mm FWHM"
+                f"{where * self._context.record.is_cifti}."
+            )
         else:
             text.append("No spatial smoothing was added.")
         return text
@@ -235,6 +242,15 @@ class Methods:
             f"The scans held {0 if present is None else present.sum()} of the maps more than they "
             f"held {N_DISPLACED} randomly displaced copies of each (p <= {PRESENCE_LEVEL:g}).",
         ]
+
+    def _meshes(self) -> list[str]:
+        mask = self._context.mask
+        if not (isinstance(mask.grid, SurfaceGrid) and mask.geometry and mask.geometry.sheets):
+            return []
+        use = "Neighbours, vertex areas and distances on the cortex were those of"
+        if mask.grid.own_meshes:
+            return [f"{use} supplied midthickness meshes."]
+        return [f"{use} the HCP S1200 average midthickness (fsLR 32k).", HCP_CREDIT]
 
     def _checks(self) -> list[str]:
         context, text = self._context, []

@@ -84,7 +84,7 @@ def networks(context: Context, show: Gallery) -> list[dict[str, Any]]:
             "predictions": None,
             "regions": None,
         }
-        if context.is_volume:
+        if context.can_draw:
             card["map"] = show(map_figures.plot_card(context, index))
             figure = map_figures.plot_predictions(context, index)
             card["predictions"] = show(figure, f"{component}_predictions")
@@ -135,7 +135,7 @@ def quality(context: Context, show: Gallery) -> dict[str, Any]:
     runs, ledger = context.runs, context.results.ledger
     return {
         "figure": show(plot_quality(context), "quality"),
-        "mask": show(map_figures.plot_mask(context), "mask") if context.is_volume else None,
+        "mask": show(map_figures.plot_mask(context), "mask") if context.can_draw else None,
         "n_runs": len(runs),
         "ledger": context.description.get("Ledger", []),
         "joins": context.description.get("Joins", []),

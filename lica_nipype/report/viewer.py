@@ -9,6 +9,7 @@ import numpy as np
 
 from lica_nipype.arrays import BoolArray, FloatArray
 from lica_nipype.figures.data import MAP_THRESHOLD
+from lica_nipype.figures.slices import Slicer
 from lica_nipype.images.grid import VolumeGrid
 from lica_nipype.report.context import Context
 from lica_nipype.results.thresholds import Thresholded
@@ -67,8 +68,9 @@ class Viewer:
 
     def content(self) -> dict[str, Any]:
         """Return the viewer's data, which the page embeds as JSON."""
-        mask, background = self._context.mask, self._context.slicer.background.volume
-        assert isinstance(mask.grid, VolumeGrid)
+        mask, slicer = self._context.mask, self._context.slicer
+        assert isinstance(mask.grid, VolumeGrid) and isinstance(slicer, Slicer)
+        background = slicer.background.volume
         # NiiVue draws maps on the background's grid, so that must stay as fine as theirs.
         wanted = min(_BACKGROUND_MM, mask.grid.voxel_sizes.min())
         sizes = np.linalg.norm(background.affine[:3, :3], axis=0)
@@ -81,7 +83,7 @@ class Viewer:
             "mask": _packed(mask.inside.astype(np.uint8).tobytes()),
             "affine": mask.grid.affine.tolist(),
             "shape": list(map(int, mask.grid.shape)),
-            "axes": self._context.slicer.axes,
+            "axes": slicer.axes,
             "step": STEP,
             "components": self._context.labels,
             "layers": self._layers,

@@ -165,7 +165,7 @@ class Results:
 
     @property
     def regions(self) -> pd.DataFrame:
-        """A row for each region. CIFTI analyses and those by release 0.1.0 have none."""
+        """A row for each region. There are none on an unknown mesh, or from release 0.1.0."""
         return tables.region_list(self._stored.fit.regions, self._stored.mask, self.component_names)
 
     @property

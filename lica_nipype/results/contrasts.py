@@ -5,15 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from lica_nipype.arrays import FloatArray, parallel_each
-from lica_nipype.images.grid import Mask, VolumeGrid
+from lica_nipype.images.grid import Mask
 from lica_nipype.labels import component_names
-from lica_nipype.model.neighbours import face_neighbours
 from lica_nipype.settings import Testing
-from lica_nipype.stats.cluster_table import cluster_family, cluster_table
+from lica_nipype.stats.cluster_table import cluster_family, cluster_names, cluster_table
 from lica_nipype.stats.contrasts import Contrast
 from lica_nipype.stats.group_model import GroupModel
 from lica_nipype.stats.measures import Family
@@ -21,7 +19,7 @@ from lica_nipype.stats.region_tests import COLUMNS as REGION_COLUMNS
 from lica_nipype.stats.significance import ALPHA
 from lica_nipype.store.analyses import AnalysisFiles, StoredAnalysis
 from lica_nipype.store.names import Names
-from lica_nipype.store.writing import write_maps, write_sidecar, write_table
+from lica_nipype.store.writing import write_maps, write_numbered, write_sidecar, write_table
 
 MAPS = {
     "effect": "The contrast's estimate by generalised least squares.",
@@ -35,8 +33,8 @@ MAPS = {
 TABLES = {
     "clusters": "Clusters with |z| over the threshold or a family-wise p under 0.05. Size is in "
     "voxels; coordinates (mm), the effect, its 95% interval and p-values are the peak's. "
-    "Grayordinates are grouped by structure. The image of the same name holds each cluster's "
-    "number.",
+    "For CIFTI, area is in square mm and volume in cubic mm. The image of the same name holds "
+    "each cluster's number.",
     "regions": "The contrast on each region's loading, as a share of baseline: -0.3 is 30% weaker. "
     "A region is `retested` if another region of its network changed, and was then tested again "
     "without that region. Where only two are left, each is `paired_with` the other: they changed "
@@ -115,12 +113,8 @@ def run_contrast(
     model: GroupModel, mask: Mask, contrast: Contrast, settings: Testing
 ) -> ContrastResult:
     """Test a contrast on the maps, regions, strength and connectivity."""
-    grid, edges = mask.grid, None
-    if isinstance(grid, VolumeGrid):
-        neighbours = edges = face_neighbours(grid.box(mask.inside))
-    else:
-        neighbours = np.unique(grid.axis.name[mask.inside], return_inverse=True)[1]
-    test = model.test(contrast, settings, edges)
+    geometry = mask.geometry
+    test = model.test(contrast, settings, geometry)
     own = {"F": test.f} if contrast.omnibus else {"effect": test.effect, "variance": test.variance}
     maps = own | {stat: getattr(test, stat) for stat in ("z", "p", "p_fdr", "p_fwe")}
     summary = {
@@ -135,8 +129,9 @@ def run_contrast(
         "SignificantFWE": None if test.p_fwe is None else (test.p_fwe < ALPHA).sum(axis=1).tolist(),
     }
     clusters, numbers, peaks = cluster_table(
-        test, model.names, settings.cluster_threshold, neighbours, mask.locate, edges is not None
+        test, model.names, settings.cluster_threshold, geometry or mask.structures, mask.locate
     )
+    clusters = clusters.assign(**mask.extents(numbers))
     families = {
         "cluster": cluster_family(test, settings, contrast.name, clusters, peaks),
         "strength": model.strength(contrast, settings),
@@ -175,6 +170,12 @@ def write_contrast(result: ContrastResult, names: Names, **shared: Any) -> None:
     parallel_each(write, result.summary["Maps"])
     path, numbers = names.group("cluster_map", result.name), result._values("cluster_map")
     write_maps(path, result._mask, numbers, shared["Components"])  # shares the table's sidecar
+    if names.is_cifti:
+        path, labels = (
+            names.group("cluster_labels", result.name),
+            cluster_names(result.name, result.clusters),
+        )
+        write_numbered(path, result._mask, numbers, shared["Components"], labels)
     for kind in result.summary["Tables"]:
         own = fields if kind == "clusters" else by_sandwich
         write_table(names.group(kind, result.name), getattr(result, kind), TABLES[kind], **own)

@@ -21,7 +21,7 @@ from lica_nipype.stats.findings import COLUMNS as FINDING_COLUMNS
 from lica_nipype.stats.group_model import GroupModel
 from lica_nipype.stats.significance import ALPHA
 from lica_nipype.store.names import Names
-from lica_nipype.store.writing import as_text, write_maps, write_table
+from lica_nipype.store.writing import as_text, write_numbered, write_table
 
 _VALUE_COLUMNS = ("measure", "name", "value")
 _MEASURES = {
@@ -45,7 +45,8 @@ def region_list(regions: Regions | None, mask: Mask, components: list[str]) -> p
         "name": regions.names(components),
         "size": regions.sizes,
     }
-    return pd.concat([pd.DataFrame(columns), mask.locate(regions.peaks)], axis=1)
+    table = pd.concat([pd.DataFrame(columns), mask.locate(regions.peaks)], axis=1)
+    return table.assign(**mask.extents(regions.labels))
 
 
 def qc_table(runs: Sequence[Mapping[str, Any]], study: StudyDesign) -> pd.DataFrame:
@@ -58,13 +59,15 @@ def qc_table(runs: Sequence[Mapping[str, Any]], study: StudyDesign) -> pd.DataFr
 def write_regions(names: Names, mask: Mask, model: GroupModel) -> None:
     """Write the regions' image and table, which share a sidecar, if the fit has regions."""
     if regions := model.fit.regions:
-        write_maps(names.group("region_map"), mask, regions.labels, model.names)
+        labels = regions.names(model.names)
+        write_numbered(names.group("region_map"), mask, regions.labels, model.names, labels)
         write_table(
             names.group("region_list"),
             region_list(regions, mask, model.names),
             "The regions of each network, found from its mean map alone. The image has a volume "
             "for each component, which holds each region's number. In the table, size is in "
-            "voxels and x, y and z are the peak's coordinates in mm.",
+            "voxels and x, y and z are the peak's coordinates in mm. For CIFTI, area is in square "
+            "mm and volume in cubic mm.",
             Components=model.names,
         )
 

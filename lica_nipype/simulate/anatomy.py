@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lica_nipype.arrays import BoolArray, FloatArray
+from lica_nipype.simulate.randomness import SmoothField
 
 # The field of view of fMRIPrep's MNI152NLin2009cAsym outputs, in mm.
 _CORNER = np.array([-96.0, -132.0, -78.0])
@@ -21,6 +22,8 @@ class Node(NamedTuple):
     y: float
     z: float
     paired: bool = False
+    is_deep: bool = False
+    """Whether, on grayordinates, it lies in the subcortex even where the cortex is nearer."""
 
 
 class Network(NamedTuple):
@@ -87,6 +90,14 @@ class Brain:
     t1: FloatArray  # (V,): fluid is near 0.3 and white matter near 0.9
     baseline: FloatArray  # (V,): the mean BOLD image, about 1000
     motion_patterns: FloatArray  # (6, V): the baseline's change per mm and per radian
+
+    def field(self, fwhm_mm: float, is_noise: bool = False) -> SmoothField:
+        """Return a source of random images of that smoothness."""
+        return SmoothField(self.mask, (fwhm_mm / self.affine[0, 0],) * 3)
+
+    def reach(self, node: Node) -> FloatArray | float:
+        """Return 1 where a node may lie, and 0 elsewhere."""
+        return 1.0
 
     def blob(self, centre: FloatArray, sigma: float) -> FloatArray:
         """Return a Gaussian blob (V,) of height 1."""

@@ -83,7 +83,7 @@ def _write_descriptions(study: Study, root: Path) -> None:
     describe(root / TRUTH, "The truth of a simulated study", "derivative", program)
     (root / "README").write_text(_README)
     (root / FMRIPREP / ".bidsignore").write_text("*_timeseries.tsv\n*_timeseries.json\n")
-    (root / TRUTH / ".bidsignore").write_text("*_components.nii.gz\n*_mixing.tsv\nnetworks.tsv\n")
+    (root / TRUTH / ".bidsignore").write_text("*_components.*\n*_mixing.tsv\nnetworks.tsv\n")
     write_json(root / f"task-{TASK}_bold.json", _timing(study))
 
 
@@ -110,7 +110,7 @@ def _write_population_truth(study: Study, folder: Path) -> None:
     for number, maps in enumerate(study.beta_maps, start=1):
         images[f"betaVisit{number}"] = maps
     for label, values in images.items():
-        write_image(folder / f"desc-{label}_components.nii.gz", values, study)
+        write_image(folder / f"desc-{label}_components", values, study)
     names = pd.DataFrame(enumerate(study.network_names, start=1), columns=["index", "name"])
     write_table(folder / "networks.tsv", names)
 
@@ -129,19 +129,22 @@ def _write_run(study: Study, root: Path, index: int) -> None:
     stem = f"{visit}_run-{run}" if study.table["run"].max() > 1 else visit
     scan, fmriprep = study.scan(index), root / FMRIPREP
 
-    bold, mask = (f"{stem}_space-{SPACE}_desc-{end}" for end in ("preproc_bold", "brain_mask"))
-    write_image(fmriprep / f"{bold}.nii.gz", scan.bold, study, study.repetition_time)
+    is_cifti = study.grayordinates is not None
+    bold = f"{stem}_space-{'fsLR_den-91k' if is_cifti else f'{SPACE}_desc-preproc'}_bold"
+    image = write_image(fmriprep / bold, scan.bold, study, study.repetition_time)
     write_json(fmriprep / f"{bold}.json", _timing(study) | {"SkullStripped": True})
-    write_image(fmriprep / f"{mask}.nii.gz", np.ones(scan.bold.shape[1], np.uint8), study)
-    write_json(fmriprep / f"{mask}.json", {"Type": "Brain"})
+    if not is_cifti:
+        mask = f"{stem}_space-{SPACE}_desc-brain_mask"
+        write_image(fmriprep / mask, np.ones(scan.bold.shape[1], np.uint8), study)
+        write_json(fmriprep / f"{mask}.json", {"Type": "Brain"})
+        # A raw data set needs images, and these need no preprocessing.
+        _link_or_copy(image, root / f"{stem}_bold.nii.gz")
     if scan.confounds is not None:
         confounds = f"{stem}_desc-confounds_timeseries"
         write_table(fmriprep / f"{confounds}.tsv", scan.confounds)
         write_json(fmriprep / f"{confounds}.json", confounds_sidecar(scan.confounds))
-    # A raw data set needs images, and these need no preprocessing.
-    _link_or_copy(fmriprep / f"{bold}.nii.gz", root / f"{stem}_bold.nii.gz")
 
     time_courses = pd.DataFrame(scan.time_courses, columns=list(study.network_names))
     write_table(root / TRUTH / f"{stem}_desc-truth_mixing.tsv", time_courses)
     if run == 1:
-        write_image(root / TRUTH / f"{visit}_desc-truth_components.nii.gz", scan.maps, study)
+        write_image(root / TRUTH / f"{visit}_desc-truth_components", scan.maps, study)

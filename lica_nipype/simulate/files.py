@@ -11,6 +11,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from lica_nipype.compression import write_gzip
+from lica_nipype.images.cifti import write_cifti
+from lica_nipype.simulate.grayordinates import standard_grid
 from lica_nipype.simulate.study import Study
 
 
@@ -26,8 +28,19 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
     )
 
 
-def write_image(path: Path, values: NDArray[Any], study: Study, time_step: float = 0.0) -> None:
-    """Write (V,) as a 3D image or (k, V) as a 4D one, a volume at a time."""
+def write_image(stem: Path, values: NDArray[Any], study: Study, time_step: float = 0.0) -> Path:
+    """Write (V,) or (k, V) in the study's format, and return the path, which adds its extension."""
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    if study.grayordinates is None:
+        _write_volumes(path := Path(f"{stem}.nii.gz"), values, study, time_step)
+        return path
+    path = Path(f"{stem}.{'dtseries' if time_step else 'dscalar'}.nii")
+    with path.open("wb") as file:
+        write_cifti(file, standard_grid(), values.astype(np.float32), None, time_step)
+    return path
+
+
+def _write_volumes(path: Path, values: NDArray[Any], study: Study, time_step: float) -> None:
     header = nib.Nifti1Header()
     header.set_data_dtype(values.dtype)
     header.set_data_shape(study.mask.shape + values.shape[:-1])
@@ -45,6 +58,5 @@ def write_image(path: Path, values: NDArray[Any], study: Study, time_step: float
             volume[inside] = row
             yield volume.data
 
-    path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("wb") as file:
         write_gzip(file, header.binaryblock + bytes(4), volumes())

@@ -63,6 +63,13 @@ class RealisticOptions(Options):
     poor_group: int = _option(0, 0, 100, "the group with poor scans, from 1; 0 for every group")
     poor_length: float = _option(1.0, 0.05, 1.0, "a poor run's length, as a share of the others'")
     poor_noise: float = _option(1.0, 1.0, 20.0, "a poor run's noise, as a multiple of the others'")
+    file_format: str = field(
+        default="nifti",
+        metadata={
+            "choices": ("nifti", "cifti"),
+            "help": "volumes, or 91,282 grayordinates, which --voxel-size does not change",
+        },
+    )
 
     @property
     def poor_volumes(self) -> int:
@@ -135,6 +142,10 @@ def _number(option: Field[Any], value: Any) -> int | float:
 
 
 def _checked(option: Field[Any], value: Any) -> Any:
+    if choices := option.metadata.get("choices"):
+        if value not in choices:
+            raise InputError(f"{flag(option.name)} is {value!r}: choose {' or '.join(choices)}.")
+        return value
     if isinstance(option.default, bool):
         if not isinstance(value, bool):
             raise InputError(f"{flag(option.name)} is {value!r}: give true or false.")

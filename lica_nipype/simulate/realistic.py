@@ -11,8 +11,9 @@ from lica_nipype.simulate import nuisance, randomness
 from lica_nipype.simulate.anatomy import NETWORKS, Brain, Node, brain
 from lica_nipype.simulate.cohort import MONTHS_BETWEEN_VISITS, Slot, choose_groups, enrol
 from lica_nipype.simulate.confounds import confounds_table, tissue_voxels
+from lica_nipype.simulate.grayordinates import grayordinate_brain, standard_grid, with_deep_nodes
 from lica_nipype.simulate.options import RealisticOptions
-from lica_nipype.simulate.randomness import Level, SmoothField, stream, with_random_phases
+from lica_nipype.simulate.randomness import Level, stream, with_random_phases
 from lica_nipype.simulate.study import Scan, Study
 
 # Signal sizes are standard deviations in image units, where the baseline is about 1000.
@@ -65,7 +66,7 @@ def _node_map(anatomy: Brain, node: Node, shifts: FloatArray, blur_mm: float = 0
     width = float(np.hypot(sigma, blur_mm))
     centres = [np.array([side * node.x, node.y, node.z]) for side in sides]
     blobs = [anatomy.blob(centre + shifts[n], width) for n, centre in enumerate(centres)]
-    return np.sum(blobs, axis=0) * np.float32((sigma / width) ** 3)
+    return np.sum(blobs, axis=0) * np.float32((sigma / width) ** 3) * anatomy.reach(node)
 
 
 class _Scanner:
@@ -73,8 +74,9 @@ class _Scanner:
 
     def __init__(self, options: RealisticOptions, slots: list[Slot], n_groups: int) -> None:
         self.options, self.slots, self.n_groups = options, slots, n_groups
-        self.brain = brain(options.voxel_size)
-        self.networks = NETWORKS[: options.n_networks]
+        is_cifti = options.file_format == "cifti"
+        self.brain = grayordinate_brain() if is_cifti else brain(options.voxel_size)
+        self.networks = (with_deep_nodes(NETWORKS) if is_cifti else NETWORKS)[: options.n_networks]
         expected = partial(_node_map, self.brain, shifts=np.zeros((2, 3)), blur_mm=SHIFT_MM)
         self.expected_nodes = np.array([list(map(expected, x.nodes)) for x in self.networks])
         # A node's core is where it has at least half its height.
@@ -83,12 +85,8 @@ class _Scanner:
         # The planted loss skips the other two nodes' cores, so that they have no effect at all.
         self.falls = self.cores[0] <= 1
         self.tissues = tissue_voxels(self.brain, self.expected_nodes.sum(axis=1))
-        self.noise = self._field(NOISE_FWHM_MM)
-        self.texture = self._field(TEXTURE_FWHM_MM)
-
-    def _field(self, fwhm_mm: float) -> SmoothField:
-        fwhm = fwhm_mm / self.options.voxel_size
-        return SmoothField(self.brain.mask, (fwhm, fwhm, fwhm))
+        self.noise = self.brain.field(NOISE_FWHM_MM, is_noise=True)
+        self.texture = self.brain.field(TEXTURE_FWHM_MM)
 
     def _traits(self, rng: np.random.Generator, sd: Variability) -> _Traits:
         count = len(self.networks)
@@ -229,4 +227,5 @@ def realistic_study(preset: str, options: RealisticOptions) -> Study:
         changed=(nodes == 1) & (beta_maps[-1] != 0),
         beta_maps=beta_maps,
         make_scan=scanner,
+        grayordinates=standard_grid().axis if options.file_format == "cifti" else None,
     )

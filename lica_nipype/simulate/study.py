@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -60,6 +61,8 @@ class Study:
         The voxels where an effect is planted.
     beta_maps : numpy.ndarray of shape (visits, q, V)
         The last group's expected maps minus the first group's, at each visit.
+    grayordinates : nibabel.cifti2.BrainModelAxis or None
+        With `file_format="cifti"`, the V grayordinates, which then take the place of the voxels.
     repetition_time : float
         The seconds between volumes.
     """
@@ -75,6 +78,7 @@ class Study:
     changed: BoolArray
     beta_maps: FloatArray
     make_scan: Callable[[int], Scan] = field(repr=False)
+    grayordinates: Any = None
 
     @property
     def repetition_time(self) -> float:

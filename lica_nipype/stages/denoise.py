@@ -3,20 +3,40 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lica_nipype.arrays import FloatArray
 from lica_nipype.denoise.operator import effective_frames
 from lica_nipype.denoise.screening import bad_volumes, count_dimensions, find_head, signature
-from lica_nipype.denoise.smoothing import smooth
 from lica_nipype.errors import InputError, warn
-from lica_nipype.images.grid import Grid, Mask, VolumeGrid, resample
+from lica_nipype.images.grid import Grid, Mask, VolumeGrid, needs_mesh, resample, with_surfaces
 from lica_nipype.images.reading import ImageFile, read_mask
+from lica_nipype.model.geometry import Geometry
 from lica_nipype.phrases import some
+from lica_nipype.store.fingerprint import fingerprint
 from lica_nipype.store.operators import RunOperator
 from lica_nipype.store.writing import write_maps, write_sidecar
+
+
+class Smoothing(NamedTuple):
+    """A kernel's width in mm, and the files of --surfaces."""
+
+    fwhm: float
+    surfaces: tuple[str, ...] = ()
+
+    @property
+    def key(self) -> object:
+        """What decides the smoothed values."""
+        meshes = [fingerprint(Path(path)) for path in self.surfaces if self.fwhm]
+        return [self.fwhm, meshes] if meshes else self.fwhm
+
+    def geometry(self, mask: Mask) -> Geometry:
+        """Return the geometry along which a mask's maps are smoothed."""
+        if (found := with_surfaces(mask.grid, self.surfaces).geometry(mask.inside)) is None:
+            raise needs_mesh("--smoothing", mask.grid)
+        return found
 
 
 @dataclass(frozen=True)
@@ -75,8 +95,10 @@ def _baseline(mean: FloatArray, deviation: FloatArray) -> float | None:
     return level if level > 3 * np.median(deviation[bright]) else None
 
 
-def denoise_run(bold: Path, mask_file: Path | None, run: RunOperator, fwhm: float) -> DenoisedRun:
-    """Read a run inside its mask, apply its operator, and smooth it by `fwhm` mm."""
+def denoise_run(
+    bold: Path, mask_file: Path | None, run: RunOperator, smoothing: Smoothing
+) -> DenoisedRun:
+    """Read a run inside its mask, apply its operator, and smooth it."""
     image = ImageFile.open(bold)
     grid = image.grid
     if image.n_volumes != run.record.n_volumes:
@@ -84,8 +106,6 @@ def denoise_run(bold: Path, mask_file: Path | None, run: RunOperator, fwhm: floa
             f"{bold} has {image.n_volumes} volumes, but its operator is for "
             f"{run.record.n_volumes}. Give each run its own operator."
         )
-    if fwhm and not isinstance(grid, VolumeGrid):
-        raise InputError(f"{bold} holds no surface mesh to smooth along. Set the smoothing to 0.")
     inside = np.ones(grid.size, bool) if mask_file is None else read_mask(mask_file, grid).inside
     series = image.read(inside)
     if mask_file is None:  # Screening samples voxels, and most of an unmasked image is empty.
@@ -110,9 +130,10 @@ def denoise_run(bold: Path, mask_file: Path | None, run: RunOperator, fwhm: floa
     if valid.any() and (run.record.is_denoised or run.options["nuisance_regressors"] == "none"):
         n_dimensions = min(count_dimensions(coordinates), run.record.n_dimensions)
         run = replace(run, record=replace(run.record, n_dimensions=n_dimensions))
-    if valid.any() and isinstance(grid, VolumeGrid):
-        smooth(coordinates, grid.box(inside), grid.voxel_sizes[::-1], fwhm)
-    return DenoisedRun(coordinates, mean, Mask(grid, inside), level, run)
+    mask = Mask(grid, inside)
+    if valid.any() and smoothing.fwhm:
+        smoothing.geometry(mask).smooth(coordinates, smoothing.fwhm)
+    return DenoisedRun(coordinates, mean, mask, level, run)
 
 
 def spatial_fields(grid: Grid, entities: Mapping[str, str]) -> dict[str, str]:

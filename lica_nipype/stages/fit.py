@@ -11,7 +11,7 @@ import numpy as np
 
 from lica_nipype.arrays import FloatArray, parallel_map
 from lica_nipype.errors import InputError, collect_warnings, warn
-from lica_nipype.images.grid import Mask
+from lica_nipype.images.grid import Mask, with_surfaces
 from lica_nipype.inputs.design import read_design
 from lica_nipype.inputs.exclusion_list import exclude_stored
 from lica_nipype.inputs.exclusions import Exclusions
@@ -26,7 +26,7 @@ from lica_nipype.phrases import some
 from lica_nipype.progress import log, track
 from lica_nipype.settings import Fitting, Modelling, Sample
 from lica_nipype.stages.denoise import spatial_fields
-from lica_nipype.stages.masking import SHARE_OF_SCANS, Coverage, cover, mean_image, volume_of
+from lica_nipype.stages.masking import SHARE_OF_SCANS, Coverage, cover, mean_image
 from lica_nipype.stages.project import Projector, by_person
 from lica_nipype.stages.reduce import LEAST_COVERAGE
 from lica_nipype.stages.scan_checks import warn_of_copies, warn_of_misalignment
@@ -34,7 +34,7 @@ from lica_nipype.stages.units import percent_gains, signal_frames
 from lica_nipype.store.checkpoints import FileCheckpoints
 from lica_nipype.store.drafts import drafts_folder, new_draft
 from lica_nipype.store.fingerprint import fingerprint, key_of
-from lica_nipype.store.fits import FitRecord, StoredFit, fits_in, save_arrays
+from lica_nipype.store.fits import FitRecord, StoredFit, fits_in, save_arrays, save_meshes
 from lica_nipype.store.maps import on_group_grid, write_population, write_visits
 from lica_nipype.store.names import Names, analysis_files
 from lica_nipype.store.reductions import StoredReduction, VisitRecord
@@ -149,7 +149,8 @@ def _key(exclusions: Exclusions, request: FitRequest, origin: dict[str, Any]) ->
         for row, reason in study.design.left_out.items():
             exclusions.leave_unmodelled(included[row], reason)
     visits = [record.key for record in exclusions.records], sorted(exclusions.reasons.items())
-    mask, options = fingerprint(sample.mask_file), request.fitting.options()
+    mask = [fingerprint(sample.mask_file), *(fingerprint(Path(path)) for path in sample.surfaces)]
+    options = request.fitting.options()
     return key_of(visits, mask, options, sample.max_excluded, request.write_variances, seen, origin)
 
 
@@ -190,7 +191,8 @@ def _project(
         warn(
             f"These visits were resampled to the networks' grid, {source.mask.grid}: {some(moved)}."
         )
-    coverage = Coverage(source.mask, shares, overlaps, resampled.tolist(), source.fit.testable)
+    mask = Mask(with_surfaces(source.mask.grid, request.sample.surfaces), source.mask.inside)
+    coverage = Coverage(mask, shares, overlaps, resampled.tolist(), source.fit.testable)
     _leave_out_uncovered(coverage, exclusions, request.sample)
     visits = [visits[index] for index in exclusions.included]
     own = [visit.record for visit in visits]
@@ -223,7 +225,7 @@ def _estimate(
 ) -> _Made:
     """Find the mask, and fit the usable visits."""
     candidates, fitting = exclusions.included, request.fitting
-    coverage = cover([visits[index] for index in candidates], request.sample.mask_file)
+    coverage = cover([visits[index] for index in candidates], request.sample)
     _leave_out_uncovered(coverage, exclusions, request.sample)
     moved, mask = dict(zip(candidates, coverage.resampled, strict=True)), coverage.mask
     usual = visits[min(exclusions.included, key=moved.__getitem__)].record
@@ -241,7 +243,7 @@ def _estimate(
         ranks=[len(record.eigenvalues) for record in records],
         per_frame=gains / np.sqrt(signal_frames(records)),
         testable=coverage.testable,
-        volume=volume_of(mask),
+        geometry=mask.geometry,
     )
     workspace = Workspace(scratch, partial(DiskStack.create, names.group("unmixed")), checkpoints)
     template, is_covered = (
@@ -259,10 +261,10 @@ def _warn_of_fit(
     made: _Made, visits: Sequence[StoredReduction], mean: FloatArray, overlaps: FloatArray
 ) -> None:
     fit, mask = made.fit, made.coverage.mask
-    if volume_of(mask) is None:
+    if mask.geometry is None:
         warn(
-            "Regions are not tested, because CIFTI files do not say which grayordinates are "
-            "neighbours. Maps, strength and connectivity are."
+            "Regions are not tested, because the data are not on the standard fsLR 32k mesh. Maps, "
+            "strength and connectivity are. For regions and clusters too, give --surfaces."
         )
     if fit.present is not None and not fit.present.all():
         absent = np.array(component_names(len(fit.present)))[~fit.present]
@@ -324,6 +326,7 @@ def _write_space(names: Names, mask: Mask, mean: FloatArray) -> None:
     fields = spatial_fields(mask.grid, names.entities)
     write_maps(names.group("mask"), mask, np.ones(mask.size, bool), ["mask"])
     write_sidecar(names.group("mask"), "The voxels analysed.", Type="Brain", **fields)
+    save_meshes(names, mask)
     write_maps(names.group("mean"), mask, mean, ["mean"])
     write_sidecar(names.group("mean"), "The study's mean image.")
     write_sidecar(

@@ -2,15 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from lica_nipype.arrays import BoolArray, FloatArray, parallel_map
 from lica_nipype.errors import InputError, warn
-from lica_nipype.images.grid import Grid, Mask, VolumeGrid, common_grid, mask_on, on_mask
+from lica_nipype.images.grid import (
+    Grid,
+    Mask,
+    common_grid,
+    mask_on,
+    on_mask,
+    with_surfaces,
+)
 from lica_nipype.images.reading import ImageFile, read_mask
 from lica_nipype.phrases import some
+from lica_nipype.settings import Sample
 from lica_nipype.stages.reduce import LEAST_COVERAGE
 from lica_nipype.store.reductions import StoredReduction
 
@@ -40,9 +47,9 @@ def _common_grid(visits: Sequence[StoredReduction]) -> tuple[Grid, list[bool]]:
     return grid, differs
 
 
-def cover(visits: Sequence[StoredReduction], mask_file: Path | None) -> Coverage:
+def cover(visits: Sequence[StoredReduction], sample: Sample) -> Coverage:
     """Find the analysis mask. Visits that cover under `LEAST_COVERAGE` do not affect it."""
-    grid, resampled = _common_grid(visits)
+    (grid, resampled), mask_file = _common_grid(visits), sample.mask_file
     chosen = read_mask(mask_file, grid).inside if mask_file else np.ones(grid.size, bool)
     packed = list(
         parallel_map(lambda v: np.packbits(mask_on(v.mask(), grid).inside & chosen), visits)
@@ -61,7 +68,9 @@ def cover(visits: Sequence[StoredReduction], mask_file: Path | None) -> Coverage
     )
     shares, within = counts[:, 0] / max(usual.sum(), 1), counts[:, 0] / np.maximum(counts[:, 1], 1)
     good = np.flatnonzero(shares >= LEAST_COVERAGE).tolist()
-    mask = Mask(grid, covered_by(0.5 if mask_file else SHARE_OF_SCANS, good))
+    mask = Mask(
+        with_surfaces(grid, sample.surfaces), covered_by(0.5 if mask_file else SHARE_OF_SCANS, good)
+    )
     if mask.size < FEWEST_VOXELS:
         where = f"of {mask_file} " if mask_file else ""
         raise InputError(
@@ -81,12 +90,6 @@ def cover(visits: Sequence[StoredReduction], mask_file: Path | None) -> Coverage
     if mask_file and ImageFile.open(mask_file).grid != grid:
         warn(f"{mask_file} was resampled to the scans' grid, {grid}.")
     return Coverage(mask, shares, np.maximum(shares, within), resampled, testable)
-
-
-def volume_of(mask: Mask) -> tuple[BoolArray, FloatArray] | None:
-    """Return a mask as a 3D array, with its voxel sizes. Grayordinates have neither."""
-    grid = mask.grid
-    return (grid.box(mask.inside), grid.voxel_sizes[::-1]) if isinstance(grid, VolumeGrid) else None
 
 
 def load_mean(visit: StoredReduction, mask: Mask) -> FloatArray:

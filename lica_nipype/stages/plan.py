@@ -12,7 +12,7 @@ from lica_nipype.arrays import threads
 from lica_nipype.errors import InputError, Problems, collect_warnings, warn
 from lica_nipype.files import content_absent
 from lica_nipype.images.cifti import is_series
-from lica_nipype.images.grid import Grid, common_grid
+from lica_nipype.images.grid import Grid, SurfaceGrid, common_grid, needs_mesh, with_surfaces
 from lica_nipype.images.reading import ImageFile, read_mask
 from lica_nipype.inputs.design import StudyDesign, read_design
 from lica_nipype.inputs.discovery import Dataset, Run, discover
@@ -137,6 +137,8 @@ def make_plan(
             _check_grayordinates(plan)
         with problems.gather():
             _check_networks(plan)
+        with problems.gather():
+            _check_meshes(plan)
     if plan.visits and level == "group":
         with problems.gather():
             plan.exclusions.check(settings.sample.max_excluded)
@@ -178,8 +180,6 @@ def _check_options(settings: Settings) -> None:
     problems, testing, q = Problems(), settings.testing, settings.fitting.n_components
     with problems.gather():
         tested_components(testing, MAX_COMPONENTS if q == AUTO else q)
-    with problems.gather():
-        _check_format(settings)
     for path in TableSources(file=settings.sample.covariates).files:
         if not path.exists():
             problems.add(f"--covariates {path} does not exist. Check the path.")
@@ -215,9 +215,7 @@ def _find_visits(
         plan.source, roots = dataset.preprocessed, dataset.table_roots
         plan.settings = _settings_for(dataset, plan.settings)
         plan.inventory, runs = take_stock(dataset, plan.settings, plan.level == "group")
-        plan.visits += plan_visits(
-            runs, plan.settings.denoising, plan.storage, n_processes, problems
-        )
+        plan.visits += plan_visits(runs, plan.settings, plan.storage, n_processes, problems)
         if plan.level == "group" and not selection.participant_label:
             _mention_strays(plan, dataset.runs)
     keys = sample.id_column, sample.session_column
@@ -239,16 +237,20 @@ def _settings_for(dataset: Dataset, settings: Settings) -> Settings:
     )
     if is_series(first.bold) != (settings.selection.file_format == "cifti"):
         raise InputError(f"--file-format is not that of {first.bold}. Leave the option out.")
-    _check_format(settings)
     return settings
 
 
-def _check_format(settings: Settings) -> None:
-    if settings.selection.file_format == "cifti" and settings.testing.fwe_method != "voxel":
-        raise InputError(
-            f"--fwe-method {settings.testing.fwe_method} needs a surface mesh, which CIFTI files "
-            "do not hold. Use voxel."
-        )
+def _check_meshes(plan: Plan) -> None:
+    """Refuse --surfaces that do not fit, and options that need a mesh where none is known."""
+    settings = plan.settings
+    grid = plan.grid and with_surfaces(plan.grid, settings.sample.surfaces)
+    if not isinstance(grid, SurfaceGrid) or grid.axis.nvertices.keys() <= grid.meshes.keys():
+        return
+    if settings.denoising.smoothing and not all(visit.stored for visit in plan.visits):
+        raise needs_mesh("--smoothing", grid)
+    inherited = plan.projector and plan.projector.source.mask.geometry
+    if settings.testing.fwe_method != "voxel" and plan.level == "group" and not inherited:
+        raise needs_mesh(f"--fwe-method {settings.testing.fwe_method}", grid)
 
 
 def _mention_strays(plan: Plan, runs: Sequence[Run]) -> None:

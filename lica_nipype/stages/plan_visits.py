@@ -14,7 +14,8 @@ from lica_nipype.images.reading import ImageFile
 from lica_nipype.inputs.discovery import Run
 from lica_nipype.inputs.runs import plan_run
 from lica_nipype.progress import log, track
-from lica_nipype.settings import Denoising
+from lica_nipype.settings import Settings
+from lica_nipype.stages.denoise import Smoothing
 from lica_nipype.stages.reduce import RunInput, visit_key, visit_record
 from lica_nipype.store.reductions import Storage, StoredReduction, VisitRecord, stored_in
 
@@ -35,14 +36,14 @@ class PlannedVisit:
 
 def plan_visits(
     runs: Sequence[Run],
-    denoising: Denoising,
+    settings: Settings,
     storage: Storage,
     n_processes: int,
     problems: Problems,
 ) -> Iterator[PlannedVisit]:
     """Yield the visits that can be planned, and add the faults of the others to `problems`."""
     visits = [list(own) for _, own in groupby(runs, lambda run: (run.subject, run.session))]
-    outcomes = _spread(partial(_plan_visit, denoising, storage), visits, n_processes)
+    outcomes = _spread(partial(_plan_visit, settings, storage), visits, n_processes)
     for outcome in track(outcomes, len(visits), "Checking", "visits"):
         if isinstance(outcome, InputError):
             problems.found += outcome.problems
@@ -67,10 +68,9 @@ def _spread(
             yield outcome
 
 
-def _plan_visit(
-    denoising: Denoising, storage: Storage, runs: list[Run]
-) -> PlannedVisit | InputError:
-    visit = runs[0].subject, runs[0].session
+def _plan_visit(settings: Settings, storage: Storage, runs: list[Run]) -> PlannedVisit | InputError:
+    visit, denoising = (runs[0].subject, runs[0].session), settings.denoising
+    smoothing = Smoothing(denoising.smoothing, settings.sample.surfaces)
     if all(content_absent(run.bold) for run in runs):  # dropped after `participant` had read them
         names = [run.source for run in runs]
         for stored in stored_in(storage.root, *visit, storage.desc):
@@ -78,7 +78,7 @@ def _plan_visit(
             if same and stored.record.denoising == denoising.options() and storage.suffices(stored):
                 return PlannedVisit(stored.record, runs, stored)
     keys = [run.key(denoising) for run in runs]
-    key = visit_key(zip(keys, runs, strict=True), denoising.smoothing)
+    key = visit_key(zip(keys, runs, strict=True), smoothing)
     if current := storage.find(*visit, key):
         return PlannedVisit(current.record, runs, current)
     problems, inputs = Problems(), []
@@ -90,4 +90,4 @@ def _plan_visit(
                 ImageFile.open(run.mask).check_length()
     if problems.found:
         return InputError(*problems.found)
-    return PlannedVisit(visit_record(inputs, key, denoising.smoothing, storage), runs, None, inputs)
+    return PlannedVisit(visit_record(inputs, key, smoothing, storage), runs, None, inputs)

@@ -19,7 +19,7 @@ from lica_nipype.model.projection import FixedNetworks, Projection
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.whitening import MaskedScan, WhitenedScans
 from lica_nipype.settings import Fitting
-from lica_nipype.stages.masking import SHARE_OF_SCANS, volume_of
+from lica_nipype.stages.masking import SHARE_OF_SCANS
 from lica_nipype.stages.reduce import LEAST_COVERAGE
 from lica_nipype.stages.units import percent_gains, signal_frames
 from lica_nipype.store.drafts import link
@@ -58,7 +58,7 @@ class Projector:
         return cached_networks(
             self.root,
             source.record.key,
-            lambda: FixedNetworks.of(source.fit, subjects, volume_of(source.mask)),
+            lambda: FixedNetworks.of(source.fit, subjects, source.mask.geometry),
         )
 
     def describe(self) -> dict[str, Any]:

@@ -6,14 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from lica_nipype.denoise.smoothing import voxels_per_sample
 from lica_nipype.errors import InputError, collect_warnings
 from lica_nipype.images.cifti import is_series
-from lica_nipype.images.grid import Mask, VolumeGrid, common_grid
+from lica_nipype.images.grid import Mask, common_grid
 from lica_nipype.inputs.discovery import Run
 from lica_nipype.inputs.runs import PlannedRun
 from lica_nipype.model.ppca import minka_order, principal_components
-from lica_nipype.stages.denoise import DenoisedRun, denoise_run, write_denoised
+from lica_nipype.stages.denoise import DenoisedRun, Smoothing, denoise_run, write_denoised
 from lica_nipype.store.fingerprint import fingerprint, key_of
 from lica_nipype.store.locks import locked
 from lica_nipype.store.names import REDUCED, shared_entities
@@ -33,12 +32,16 @@ class RunInput:
     denoising: PlannedRun | RunOperator
 
 
-def visit_key(runs: Iterable[tuple[str, RunInput | Run]], fwhm: float) -> str:
+def visit_key(runs: Iterable[tuple[str, RunInput | Run]], smoothing: Smoothing) -> str:
     """Return a key that changes with the runs' denoising keys, images, masks and smoothing."""
-    return key_of([(key, fingerprint(run.bold), fingerprint(run.mask)) for key, run in runs], fwhm)
+    return key_of(
+        [(key, fingerprint(run.bold), fingerprint(run.mask)) for key, run in runs], smoothing.key
+    )
 
 
-def visit_record(runs: Sequence[RunInput], key: str, fwhm: float, storage: Storage) -> VisitRecord:
+def visit_record(
+    runs: Sequence[RunInput], key: str, smoothing: Smoothing, storage: Storage
+) -> VisitRecord:
     """Describe a visit as far as is known before its images are read."""
     records, options = [run.denoising.record for run in runs], runs[0].denoising.options
     if any(run.denoising.options != options for run in runs):
@@ -46,33 +49,38 @@ def visit_record(runs: Sequence[RunInput], key: str, fwhm: float, storage: Stora
             f"The runs of {runs[0].bold.name}'s visit differ in denoising. Denoise them alike."
         )
     entities = shared_entities([record.entities for record in records])
-    options = options | {"smoothing": fwhm}
+    options = options | {"smoothing": smoothing.fwhm}
     return VisitRecord(key, storage.desc, is_series(runs[0].bold), entities, options, records)
 
 
-def reduce_visit(runs: Sequence[RunInput], fwhm: float, storage: Storage) -> StoredReduction:
+def reduce_visit(
+    runs: Sequence[RunInput], smoothing: Smoothing, storage: Storage
+) -> StoredReduction:
     """Denoise a visit's runs and store their principal components, unless those are current."""
-    key = visit_key(((run.denoising.key, run) for run in runs), fwhm)
-    record = visit_record(runs, key, fwhm, storage)
+    key = visit_key(((run.denoising.key, run) for run in runs), smoothing)
+    record = visit_record(runs, key, smoothing, storage)
     with locked(storage.root, record.name.replace(" ", "_")):
         if stored := storage.find(*record.visit, key):
             return stored
         operators = [run.denoising.built() for run in runs]
         stored = StoredReduction(storage.root, replace(record, runs=[x.record for x in operators]))
         with collect_warnings(*(text for own in operators for text in own.warnings)) as warnings:
-            stored = _reduce(stored, runs, operators, fwhm, storage)
+            stored = _reduce(stored, runs, operators, smoothing, storage)
         stored = replace(stored, record=replace(stored.record, warnings=warnings))
         stored.save_record()
     return stored
 
 
 def _denoise_all(
-    stored: StoredReduction, runs: Sequence[RunInput], operators: list[RunOperator], fwhm: float
+    stored: StoredReduction,
+    runs: Sequence[RunInput],
+    operators: list[RunOperator],
+    smoothing: Smoothing,
 ) -> dict[int, DenoisedRun]:
     """Denoise the usable runs onto one grid, and record why any other run is left out."""
     records = stored.record.runs
     denoised = {
-        index: denoise_run(run.bold, run.mask, operators[index], fwhm)
+        index: denoise_run(run.bold, run.mask, operators[index], smoothing)
         for index, run in enumerate(runs)
         if not records[index].excluded
     }
@@ -104,10 +112,10 @@ def _reduce(
     stored: StoredReduction,
     runs: Sequence[RunInput],
     operators: list[RunOperator],
-    fwhm: float,
+    smoothing: Smoothing,
     storage: Storage,
 ) -> StoredReduction:
-    denoised = _denoise_all(stored, runs, operators, fwhm)
+    denoised = _denoise_all(stored, runs, operators, smoothing)
     _remove_earlier(stored)
     if not denoised:
         return stored
@@ -150,9 +158,7 @@ def _reduce(
             # BIDS requires a spatial reference in a space that is not one of its standard ones.
             fields = {"SpatialReference": f"bids::{written[1].relative_to(stored.root)}"}
             write_denoised(path, denoised[index], Denoising=record.denoising, **fields)
-    n_samples = float(mask.size)
-    if isinstance(mask.grid, VolumeGrid):
-        n_samples /= voxels_per_sample(mask.grid.voxel_sizes, fwhm)
+    n_samples = smoothing.geometry(mask).samples(smoothing.fwhm) if smoothing.fwhm else mask.size
     record = replace(
         record,
         eigenvalues=reduction.eigenvalues.tolist(),

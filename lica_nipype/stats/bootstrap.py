@@ -5,22 +5,26 @@ D + sum_m (f . a_m)(f . b_m) with m no larger than the design's width, so that a
 and resamples is a few matrix products.
 """
 
+import math
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray, IntArray, blocks
+from lica_nipype.arrays import FloatArray, blocks
 from lica_nipype.model.variances import column_basis
 from lica_nipype.stats.sandwich import Sandwich, lower_triangle, wald
 
-_VOXELS = 128
-_RESAMPLES = 256
+# A tile of this many voxels and resamples stays in the processor's cache.
+_VOXELS, _RESAMPLES = 256, 125
+_PREPARED_VALUES = 2**18
+_DENSE_UP_TO = 150
 
 
-def draw_signs(n_resamples: int, n_subjects: int, seed: int) -> IntArray:
+def draw_signs(n_resamples: int, n_subjects: int, seed: int) -> FloatArray:
     """Draw a random sign, -1 or 1, for each resample and person: (resamples, subjects)."""
     signs = np.random.default_rng(seed).integers(0, 2, (n_resamples, n_subjects), dtype=np.int8)
-    return 2 * signs - 1
+    return (2 * signs - 1).astype(np.float32)
 
 
 class WildBootstrap:
@@ -35,44 +39,73 @@ class WildBootstrap:
         weights = np.hstack([sandwich.weights, sandwich.adjusted, sandwich.basis @ used])
         self._summing = clusters.summing(weights.T.astype(np.float32))
 
-    def _null_residuals(self, values: FloatArray) -> FloatArray:
+        n_scans, self._dense = len(weights), None
+        if n_scans <= _DENSE_UP_TO:  # One product then takes the data to each cluster's sums.
+            self._dense = self._sums(np.eye(n_scans))
+
+    def _sums(self, values: FloatArray) -> FloatArray:
+        """Return each cluster's weighted sums of the residuals under the null model."""
+        if self._dense is not None:
+            return self._dense @ values
         weights, basis = self.sandwich.weights, self.sandwich.basis
         white = self.sandwich.subjects.whiten(values.astype(float), *self.sandwich.variances)
         white += weights @ (weights.T @ white) - basis @ (basis.T @ white)
-        return white.astype(np.float32)
+        return self._summing @ white.astype(np.float32)
 
-    def resample(
-        self, values: FloatArray, signs: IntArray
-    ) -> Iterator[tuple[slice, slice, FloatArray, FloatArray]]:
-        """Resample `values` (scans, voxels), one block of resamples and voxels at a time.
+    def _terms(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return what the signs multiply (terms, clusters, voxels), and D (pairs, voxels).
 
-        Yields the slice of resamples, the slice of voxels, the F statistics and the effects of the
-        contrast's first row. The last two are (resamples, voxels).
+        The terms are the k effects, the m columns a, and the m columns b of each pair of rows.
         """
         k, leverage = self.sandwich.n_rows, self._leverage
-        n_subjects, _, m = leverage.shape
-        residuals = self._null_residuals(values)
-        batches = [(b, signs[b].astype(np.float32)) for b in blocks(len(signs), _RESAMPLES)]
-        for voxels in blocks(values.shape[1], _VOXELS):
-            sums = (self._summing @ residuals[:, voxels]).reshape(n_subjects, 2 * k + m, -1)
-            effects, scores, fitted = map(np.ascontiguousarray, np.split(sums, [k, 2 * k], axis=1))
-            factors = {
-                (s, t): (leverage[:, s].T @ leverage[:, t]) @ fitted
-                - leverage[:, s, :, None] * scores[:, t, None]
-                - leverage[:, t, :, None] * scores[:, s, None]
-                for s, t in self._pairs
-            }
-            fixed = np.einsum("isv,itv->stv", scores, scores)
-            for batch, flips in batches:
-                first = _flipped_sum(flips, fitted)
-                covariance = {
-                    pair: fixed[pair] + np.einsum("bmv,bmv->bv", first, _flipped_sum(flips, factor))
-                    for pair, factor in factors.items()
-                }
-                flipped = _flipped_sum(flips, effects).transpose(1, 0, 2)
-                f = self.sandwich.f_statistic(wald(flipped, covariance))
-                yield batch, voxels, f, flipped[0]
+        sums = self._sums(values).reshape(len(leverage), -1, values.shape[1]).transpose(1, 0, 2)
+        effects, scores, fitted = np.split(sums, [k, 2 * k])
+        terms = [effects, fitted]
+        for s, t in self._pairs:
+            mixed = np.tensordot(leverage[:, s].T @ leverage[:, t], fitted, 1)
+            mixed -= (
+                leverage[:, s].T[..., None] * scores[t] + leverage[:, t].T[..., None] * scores[s]
+            )
+            terms.append(mixed)
+        fixed = np.array([np.einsum("iv,iv->v", scores[s], scores[t]) for s, t in self._pairs])
+        if k == 1:  # As in `wald`, a voxel without variance gets 0. The margin is for rounding.
+            fixed = np.where(fixed > 1e-12, fixed * np.float32(1 + 1e-6), np.inf)
+        return np.concatenate(terms), fixed
 
+    def resample(
+        self, values: FloatArray, signs: FloatArray
+    ) -> Iterator[tuple[slice, slice, FloatArray, FloatArray]]:
+        """Resample `values` (scans, voxels), one tile of resamples and voxels at a time.
 
-def _flipped_sum(flips: FloatArray, parts: FloatArray) -> FloatArray:
-    return (flips @ parts.reshape(len(parts), -1)).reshape(len(flips), *parts.shape[1:])
+        Yields the slice of resamples, the slice of voxels, the Wald statistics and the effects of
+        the contrast's first row. The last two are (resamples, voxels), and the next tile
+        overwrites them.
+        """
+        k, (n_clusters, _, m) = self.sandwich.n_rows, self._leverage.shape
+        # With many clusters the products outweigh all else, and larger ones are quicker.
+        batches = blocks(len(signs), max(_RESAMPLES, n_clusters))
+        room = np.empty((k + m + m * len(self._pairs)) * batches[0].stop * _VOXELS, np.float32)
+        for part in blocks(
+            values.shape[1], _VOXELS * max(1, _PREPARED_VALUES // len(values) // _VOXELS)
+        ):
+            terms, fixed = self._terms(values[:, part])
+            for own, batch in product(blocks(terms.shape[2], _VOXELS), batches):
+                shape = len(terms), batch.stop - batch.start, own.stop - own.start
+                flipped = room[: math.prod(shape)].reshape(shape)
+                np.matmul(signs[batch], terms[..., own], out=flipped)
+                voxels = slice(part.start + own.start, part.start + own.stop)
+                yield batch, voxels, self._wald(flipped, fixed[:, own]), flipped[0]
+
+    def _wald(self, flipped: FloatArray, fixed: FloatArray) -> FloatArray:
+        k, m = self.sandwich.n_rows, self._leverage.shape[2]
+        first, covariance = flipped[k : k + m], {}
+        for number, pair in enumerate(self._pairs):
+            products = flipped[k + m * (number + 1) :][:m]
+            products *= first
+            for each in (*products[1:], fixed[number]):
+                products[0] += each
+            covariance[pair] = products[0]
+        if k > 1:
+            return wald(flipped[:k], covariance)
+        with np.errstate(divide="ignore"):
+            return np.divide(np.square(flipped[0], out=first[0]), covariance[0, 0], out=first[0])

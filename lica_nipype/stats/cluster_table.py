@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lica_nipype.arrays import IntArray
+from lica_nipype.model.geometry import Geometry
 from lica_nipype.settings import Testing
 from lica_nipype.stats.clustering import label_clusters
 from lica_nipype.stats.linear_model import MapTest
@@ -22,13 +23,12 @@ def cluster_table(
     test: MapTest,
     names: list[str],
     threshold: float,
-    neighbours: IntArray,
+    neighbours: Geometry | IntArray,
     locate: Callable[[IntArray], pd.DataFrame],
-    is_mesh: bool = True,
 ) -> tuple[pd.DataFrame, IntArray, Peaks]:
     """Find the clusters of voxels with |z| over `threshold` or a corrected p under 0.05.
 
-    `neighbours` holds edges or, without `is_mesh`, each voxel's structure. Statistics are those
+    `neighbours` is the geometry or, without one, each voxel's structure. Statistics are those
     of the peak, which has the smallest corrected p and then the largest |z|. `locate` gives the
     peaks' coordinates.
 
@@ -39,7 +39,7 @@ def cluster_table(
     found, numbers, count = [], np.zeros(test.p.shape, np.int32), 0
     for component, z in enumerate(test.cluster_z):
         chosen = (np.abs(z) > threshold) | (p_fwe[component] < ALPHA)
-        if is_mesh:
+        if isinstance(neighbours, Geometry):
             voxels, labels = label_clusters(z, chosen, neighbours)
         else:
             voxels = np.flatnonzero(chosen)

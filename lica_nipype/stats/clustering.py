@@ -1,64 +1,86 @@
-"""Clusters, cluster mass and TFCE on a graph of voxels. A cluster's voxels share one sign."""
+"""Clusters, cluster mass and TFCE on a geometry. A cluster's voxels share one sign."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from lica_nipype.arrays import BoolArray, FloatArray, IntArray
+from lica_nipype.arrays import BoolArray, FloatArray, IntArray, blocks
+from lica_nipype.model.geometry import Geometry
 
 TFCE_STEP = 0.2
+_HIGHEST_Z = 38.0
+_MAPS_AT_ONCE = 32
 
 
-def _join(n_nodes: int, first: IntArray, second: IntArray) -> IntArray:
-    graph = sparse.coo_array((np.ones(len(first)), (first, second)), (n_nodes, n_nodes))
-    return connected_components(graph, directed=False)[1]
+class Heights(NamedTuple):
+    """Converts the absolute values of some maps to |z| and back. By default they are |z|."""
+
+    to_z: Callable[[FloatArray], FloatArray] = np.asarray
+    from_z: Callable[[FloatArray], FloatArray] = np.asarray
 
 
-def _edges_within(sides: IntArray, edges: IntArray) -> IntArray:
-    first = sides.take(edges[0])
-    return edges[:, (first != 0) & (first == sides.take(edges[1]))]
+def label_clusters(
+    maps: FloatArray, chosen: BoolArray, geometry: Geometry
+) -> tuple[IntArray, IntArray]:
+    """Return the flat indices of the `chosen` voxels of some maps, and each one's cluster."""
+    voxels, values = np.flatnonzero(chosen), maps.ravel()
+    links = geometry.neighbours[voxels % geometry.size].tocoo()
+    first = voxels[links.row]
+    second = first - first % geometry.size + links.col
+    joined = chosen.ravel()[second] & (values[first] * values[second] > 0)
+    pairs = links.row[joined], np.searchsorted(voxels, second[joined])
+    graph = sparse.coo_array((np.ones(len(pairs[0])), pairs), (len(voxels),) * 2)
+    return voxels, connected_components(graph, directed=False)[1]
 
 
-def label_clusters(z: FloatArray, chosen: BoolArray, edges: IntArray) -> tuple[IntArray, IntArray]:
-    """Return the indices of the `chosen` voxels, and the number of each one's cluster."""
-    voxels = np.flatnonzero(chosen)
-    sides = np.zeros(len(z), np.int8)
-    sides[voxels] = np.sign(z[voxels])
-    first, second = np.searchsorted(voxels, _edges_within(sides, edges))
-    return voxels, _join(len(voxels), first, second)
+def _masses(
+    maps: FloatArray, threshold: float, geometry: Geometry, heights: Heights
+) -> tuple[IntArray, FloatArray]:
+    """Return the flat indices of the voxels in clusters, and the mass of each one's cluster."""
+    least = heights.from_z(np.array([threshold])).item()
+    voxels, labels = label_clusters(maps, np.abs(maps) > least, geometry)
+    excess = heights.to_z(np.abs(maps.ravel()[voxels])) - threshold
+    return voxels, np.bincount(labels, excess * geometry.extents[voxels % geometry.size])[labels]
 
 
-def cluster_mass(z: FloatArray, threshold: float, edges: IntArray) -> FloatArray:
-    """Return, for each voxel, the sum of |z| - threshold over its cluster."""
-    voxels, labels = label_clusters(z, np.abs(z) > threshold, edges)
-    mass = np.zeros(len(z))
-    mass[voxels] = np.bincount(labels, np.abs(z[voxels]) - threshold)[labels]
-    return mass
+def cluster_mass(z: FloatArray, threshold: float, geometry: Geometry) -> FloatArray:
+    """Return, for each voxel, the sum of |z| - threshold over its cluster, weighted by extent."""
+    voxels, masses = _masses(z, threshold, geometry, Heights())
+    return np.bincount(voxels, masses, len(z)).astype(float)
 
 
-def tfce(z: FloatArray, edges: IntArray) -> FloatArray:
+def largest_masses(
+    maps: FloatArray, threshold: float, geometry: Geometry, heights: Heights
+) -> FloatArray:
+    """Return the largest cluster mass in each of `maps`."""
+    largest = np.zeros(len(maps))
+    for block in blocks(len(maps), _MAPS_AT_ONCE):
+        voxels, masses = _masses(maps[block], threshold, geometry, heights)
+        np.maximum.at(largest[block], voxels // geometry.size, masses)
+    return largest
+
+
+def tfce(z: FloatArray, geometry: Geometry) -> FloatArray:
     """Compute threshold-free cluster enhancement (Smith and Nichols 2009) at each voxel.
 
-    This is the sum over heights h of extent^0.5 h^2 dh. Clusters are merged from the top down, so
-    that each edge is visited once.
+    This is the sum over heights h of extent^0.5 h^2 dh.
     """
-    levels = (np.abs(z) / TFCE_STEP).astype(np.int16)
-    order = np.argsort(-levels, kind="stable")
-    place = np.empty(len(z), np.int32)
-    place[order] = np.arange(len(z))
-    pairs = place[_edges_within((np.sign(z) * (levels > 0)).astype(np.int8), edges)]
-    edge_levels = levels[order][pairs.max(axis=0)]
-    pairs = pairs[:, np.argsort(-edge_levels, kind="stable")]
-    n_levels = int(levels.max()) + 1
-    new_voxels, new_edges = (np.bincount(x, minlength=n_levels) for x in (levels, edge_levels))
-    labels: IntArray = np.empty(0, np.int32)
-    total, n_clusters, done = np.zeros(len(z)), 0, 0
-    for level in range(n_levels - 1, 0, -1):
-        if new_voxels[level]:
-            labels = np.concatenate([labels, n_clusters + np.arange(new_voxels[level])])
-            first, second = labels[pairs[:, done : done + new_edges[level]]]
-            labels = _join(n_clusters + new_voxels[level], first, second)[labels]
-            root_extent = np.sqrt(np.bincount(labels))
-            n_clusters, done = len(root_extent), done + new_edges[level]
-        total[: len(labels)] += (root_extent * (level * TFCE_STEP) ** 2 * TFCE_STEP)[labels]
-    return total[place]
+    return _enhancer(geometry, Heights())(z)
+
+
+def largest_tfce(maps: FloatArray, geometry: Geometry, heights: Heights) -> FloatArray:
+    """Return the largest TFCE score in each of `maps`."""
+    return np.array([scores.max() for scores in map(_enhancer(geometry, heights), maps)])
+
+
+def _enhancer(geometry: Geometry, heights: Heights) -> Callable[[FloatArray], FloatArray]:
+    from lica_nipype.stats.enhancement import enhance  # Numba is slow to import.
+
+    steps = np.arange(0, _HIGHEST_Z, TFCE_STEP)
+    cuts, gains = np.append(heights.from_z(steps[1:]), np.inf), np.cumsum(steps**2 * TFCE_STEP)
+    links, extents = geometry.neighbours, geometry.extents
+    starts, neighbours = links.indptr.astype(np.uint32), links.indices.astype(np.uint32)
+    return lambda z: enhance(np.asarray(z, np.float32), cuts, gains, starts, neighbours, extents)

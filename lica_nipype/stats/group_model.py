@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from lica_nipype.arrays import BoolArray, FloatArray, IntArray, Selected
+from lica_nipype.arrays import BoolArray, FloatArray, Selected
 from lica_nipype.errors import InputError, warn
 from lica_nipype.labels import component_names
 from lica_nipype.model.fit import Fit
+from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.population import Population, estimate_population
 from lica_nipype.model.regions import Regions
 from lica_nipype.model.scan_quality import noise_gains
@@ -170,15 +171,15 @@ class GroupModel:
         """Estimate a contrast at every voxel, without p-values."""
         return self._linear_model.estimate(contrast, self._for_variance(settings))
 
-    def test(self, contrast: Contrast, settings: Testing, edges: IntArray | None) -> MapTest:
-        """Test a contrast at every voxel. `edges` (2, n) are the pairs of neighbouring voxels."""
-        if settings.n_permutations and settings.fwe_method != "voxel" and edges is None:
+    def test(self, contrast: Contrast, settings: Testing, geometry: Geometry | None) -> MapTest:
+        """Test a contrast at every voxel. Tests of clusters need the voxels' `geometry`."""
+        if settings.n_permutations and settings.fwe_method != "voxel" and geometry is None:
             raise InputError(
                 f"--fwe-method {settings.fwe_method} needs to know which voxels are neighbours, "
-                "which only a volume's mask tells. Use --fwe-method voxel."
+                "which takes a volume's mask or a CIFTI file's mesh. Use --fwe-method voxel."
             )
         region, population = self._tested_voxels(contrast, settings), self._for_variance(settings)
-        return self._linear_model.test(contrast, settings, region, edges, population)
+        return self._linear_model.test(contrast, settings, region, geometry, population)
 
     def _for_variance(self, settings: Testing) -> Population | None:
         check_variance(settings, self.design)

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lica_nipype.arrays import BoolArray, FloatArray, IntArray, Stack, parallel_map
+from lica_nipype.arrays import BoolArray, FloatArray, Stack, parallel_map
+from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.population import Population
 from lica_nipype.model.variances import Variances, gls_weights, voxel_blocks
 from lica_nipype.settings import Testing
@@ -142,7 +143,7 @@ class LinearModel:
         contrast: Contrast,
         settings: Testing,
         region: BoolArray,
-        edges: IntArray | None = None,
+        geometry: Geometry | None = None,
         population: Population | None = None,
     ) -> MapTest:
         """Test a contrast, correcting over `region`. Resampling always uses the sandwich."""
@@ -159,7 +160,7 @@ class LinearModel:
         z = estimate.z if population is None else self.estimate(contrast).z * region
         sandwiches = [self._sandwiches(component, contrast) for component in range(len(z))]
         signed = not contrast.omnibus
-        resampling = FamilyWise(self.maps, sandwiches, signed, region, settings, edges)
+        resampling = FamilyWise(self.maps, sandwiches, signed, region, settings, geometry)
         observed = np.array([resampling.enhance(each) for each in z])
         maxima = resampling.maxima(contrast.name)
         p_fwe = significance.family_wise_p(observed, maxima).astype(np.float32)

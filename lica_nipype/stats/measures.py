@@ -64,7 +64,8 @@ def significant_values(
     table: pd.DataFrame, names: list[str], values: FloatArray
 ) -> dict[str, FloatArray]:
     """Return the columns of `values` whose rows of `table` are significant, by name."""
-    return {names[row]: values[:, row].copy() for row in np.flatnonzero(table["p_fwe"] < ALPHA)}
+    rows = zip(names, values.T, table["p_fwe"], strict=False)  # Some callers give no names.
+    return {name: own.copy() for name, own, p_fwe in rows if p_fwe < ALPHA}
 
 
 def measure_table(values: FloatArray, design: Design, contrast: Contrast) -> pd.DataFrame:

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from lica_nipype.denoise.meshes import Mesh
 from lica_nipype.errors import InputError
 from lica_nipype.files import read_json
-from lica_nipype.images.grid import Mask
+from lica_nipype.images.grid import Mask, SurfaceGrid
 from lica_nipype.images.reading import read_mask
+from lica_nipype.images.surfaces import CORTICES
 from lica_nipype.model.fit import Fit
 from lica_nipype.model.mixture import Mixture
 from lica_nipype.model.population import Population
@@ -100,10 +102,17 @@ class StoredFit:
 
     @cached_property
     def mask(self) -> Mask:
-        return read_mask(self.mask_file)
+        """The analysis mask, with the meshes of --surfaces if the fit had them."""
+        mask, path = read_mask(self.mask_file), self.names.group("surfaces")
+        if str(path.relative_to(self.root)) not in self.record.files:
+            return mask
+        assert isinstance(mask.grid, SurfaceGrid)
+        a = self._arrays("surfaces")
+        meshes = {name: Mesh(a[f"{name}_points"], a[f"{name}_triangles"]) for name in CORTICES}
+        return Mask(SurfaceGrid(mask.grid.axis, meshes), mask.inside)
 
-    def _arrays(self) -> dict[str, Any]:
-        path = self.names.group("model")
+    def _arrays(self, kind: str = "model") -> dict[str, Any]:
+        path = self.names.group(kind)
         try:
             with np.load(path, allow_pickle=False) as file:
                 return dict(file)
@@ -150,6 +159,17 @@ def save_arrays(names: Names, fit: Fit) -> None:
     if fit.regions:
         arrays |= {f"region_{name}": values for name, values in vars(fit.regions).items()}
     write_arrays(names.group("model"), **arrays)
+
+
+def save_meshes(names: Names, mask: Mask) -> None:
+    """Keep the meshes of --surfaces with the fit, so that it opens without the user's files."""
+    if meshes := getattr(mask.grid, "own_meshes", None):
+        parts = "points", "triangles"
+        arrays = {
+            f"{k}_{part}": getattr(mesh, part) for k, mesh in meshes.items() for part in parts
+        }
+        write_arrays(names.group("surfaces"), **arrays)
+        write_sidecar(names.group("surfaces"), "The meshes that --surfaces gave.")
 
 
 def fits_in(root: Path, desc: str = "*") -> list[StoredFit]:

@@ -13,7 +13,7 @@ from bids.layout.writing import build_path
 LABEL_ENDINGS = ("", "PCA", "Denoised", "FDR", "FWE")
 """The endings that an analysis adds to its --desc in file names."""
 
-# The tables give the ends of names. {image} and {series} are NIfTI's or CIFTI's extensions.
+# The tables give the ends of names. {image}, {labels} and {series} are the format's extensions.
 REDUCED = {
     "pca": "desc-{desc}PCA_components{image}",
     "pca_mixing": "desc-{desc}PCA_mixing.tsv",
@@ -37,13 +37,14 @@ GROUP = {
     "mean": "desc-{desc}_boldref{image}",
     "decomposition": "desc-{desc}_decomposition.json",
     "model": "desc-{desc}_model.npz",
+    "surfaces": "desc-{desc}_surfaces.npz",
     "unmixed": "desc-{desc}_unmixed.npy",
     "metrics": "desc-{desc}_metrics.tsv",
     "design": "desc-{desc}_design.tsv",
     "qc": "desc-{desc}_qc.tsv",
     "ledger": "desc-{desc}_ledger.tsv",
     "amplitudes": "desc-{desc}_amplitudes.tsv",
-    "region_map": "desc-{desc}_regions{image}",
+    "region_map": "desc-{desc}_regions{labels}",
     "region_list": "desc-{desc}_regions.tsv",
     "values": "desc-{desc}_values.tsv",
     "individuals": "desc-{desc}_individuals.tsv",
@@ -57,6 +58,7 @@ GROUP = {
     "p_fwe": _CONTRAST + "stat-p_desc-{desc}FWE_statmap{image}",
     "clusters": _CONTRAST + "desc-{desc}_clusters.tsv",
     "cluster_map": _CONTRAST + "desc-{desc}_clusters{image}",
+    "cluster_labels": _CONTRAST + "desc-{desc}_clusters{labels}",
     "regions": _CONTRAST + "desc-{desc}_regions.tsv",
     "strength": _CONTRAST + "desc-{desc}_strength.tsv",
     "connectivity": _CONTRAST + "desc-{desc}_connectivity.tsv",
@@ -75,7 +77,7 @@ HIDDEN = ".lica"
 """The folder, in the output folder, of locks and unfinished work."""
 UNKNOWN = "unknown"
 """The template of files whose names give no space."""
-_EXTENSION = r"((\.dscalar|\.dtseries)?\.nii(\.gz)?|\.tsv|\.np[yz]|\.json)$"
+_EXTENSION = r"((\.dscalar|\.dlabel|\.dtseries)?\.nii(\.gz)?|\.tsv|\.np[yz]|\.json)$"
 
 
 def sidecar(path: Path) -> Path:
@@ -104,9 +106,9 @@ class Names:
     """The task, space, cohort, res and den in the names of the group's files."""
 
     def _path(self, pattern: str, fields: Mapping[str, str]) -> Path:
-        image, series = (".dscalar.nii", ".dtseries.nii") if self.is_cifti else (".nii.gz",) * 2
-        own = {"desc": self.desc, "image": image, "series": series}
-        return self.root / build_path({**fields, **own}, [pattern])
+        kinds = {"image": "dscalar", "labels": "dlabel", "series": "dtseries"}
+        own = {key: f".{kind}.nii" if self.is_cifti else ".nii.gz" for key, kind in kinds.items()}
+        return self.root / build_path({**fields, **own, "desc": self.desc}, [pattern])
 
     def source(self, kind: str, entities: Mapping[str, str]) -> Path:
         """Return the path of a kind of file in `REDUCED` or `VISIT`, for a visit or a run."""
@@ -167,7 +169,7 @@ def group_files(root: Path, pattern: str) -> Iterator[Path]:
 def analysis_files(root: Path, desc: str) -> list[Path]:
     """Return what the group level wrote under `desc`, which leaves out the stored reductions."""
     endings = [
-        re.sub(_EXTENSION, "", t[t.index("desc-") :].format(desc=desc, image=""))
+        re.sub(_EXTENSION, "", t[t.index("desc-") :].format(desc=desc, image="", labels=""))
         for t in (*VISIT.values(), *GROUP.values())
     ]
     ours = re.compile(rf"^(sub|tpl)-.*_({'|'.join(endings)}){_EXTENSION}")

@@ -16,7 +16,7 @@ import pandas as pd
 
 from lica_nipype import __version__
 from lica_nipype.compression import write_gzip
-from lica_nipype.images.cifti import write_cifti
+from lica_nipype.images.cifti import write_cifti, write_labels
 from lica_nipype.images.grid import Mask, SurfaceGrid
 from lica_nipype.store.names import sidecar
 
@@ -152,3 +152,14 @@ def write_maps(
                 yield volume.data
 
         write_gzip(file, header.binaryblock + bytes(4), volumes())
+
+
+def write_numbered(
+    path: Path, mask: Mask, numbers: Any, names: list[str], labels: list[str]
+) -> None:
+    """Write regions or clusters (maps, voxels), numbered from 1, as NIfTI or as a CIFTI dlabel."""
+    if not isinstance(mask.grid, SurfaceGrid):
+        write_maps(path, mask, numbers, names)
+        return
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        write_labels(file, mask.grid, mask.spread(numbers), names, labels)

@@ -6,7 +6,7 @@ from typing import Any
 
 from nipype import IdentityInterface, Node
 
-from lica_nipype.settings import NETWORKS, SETTINGS, Settings
+from lica_nipype.settings import NETWORKS, SETTINGS, SURFACES, Settings
 from lica_nipype.stages.sizing import Needs
 from lica_nipype.store.dataset import check_ours
 
@@ -16,7 +16,7 @@ PathLike = str | os.PathLike[str]
 def settings_from(options: dict[str, Any]) -> Settings:
     """Check the options. Paths are made absolute, since each node runs in a folder of its own."""
     absolute = {}
-    kinds = "FILE", "DIR", NETWORKS
+    kinds = "FILE", "DIR", NETWORKS, SURFACES
     for name in (k for k, x in SETTINGS.items() if x.metavar in kinds and options.get(k)):
         paths = options[name] if isinstance(options[name], list | tuple) else [options[name]]
         absolute[name] = [Path(path).expanduser().absolute() for path in paths]
@@ -43,6 +43,8 @@ def stage_node(
     interface = kind()
     names = interface.inputs.copyable_trait_names()
     given = {key: value for key, value in settings.options().items() if key in names} | inputs
+    if "smoothing" not in settings.given:  # The interface's own default spares CIFTI.
+        given.pop("smoothing", None)
     interface.inputs.trait_set(**{k: v for k, v in given.items() if v not in (None, [])})
     memory, minutes, n_threads = needs or Needs(0.5, 10)
     node = Node(interface, name, mem_gb=memory, n_procs=n_threads, run_without_submitting=not needs)

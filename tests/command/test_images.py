@@ -216,7 +216,7 @@ def test_cifti_gives_the_volumes_result(study, real_data, is_gzipped):
         "--write-denoised",
     )
     assert study.validator_errors() == []
-    assert "Regions are not tested" in printed and load_results(study.out).regions.empty
+    assert "Regions are not tested" not in printed
     name = "*contrast-patientVscontrolAt2_stat-z"
     found = nib.load(
         study.output(f"tpl-fsLR_task-rest_den-91k{name}_desc-lica_statmap.dscalar.nii")

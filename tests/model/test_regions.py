@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.regions import find_regions
 from lica_nipype.model.subjects import Subjects
 
@@ -21,7 +22,9 @@ def blob(places, centre, width=10):
 
 def regions_of(maps, size):
     people = Subjects(np.arange(len(maps)))
-    return find_regions(np.array(maps, "f4")[:, None], people, grid(size)[0], np.full(3, size))
+    return find_regions(
+        np.array(maps, "f4")[:, None], people, Geometry.of_volume(grid(size)[0], np.full(3, size))
+    )
 
 
 @pytest.mark.parametrize("size", [2, 3, 6])
@@ -48,7 +51,9 @@ def test_a_loading_is_the_regression_on_the_other_peoples_mean():
     maps = rng.uniform(0.6, 1.4, (6, 3)) @ [blob(places, centre) for centre in CENTRES]
     maps += rng.normal(0, 0.02, maps.shape)
     people = np.array([0, 0, 1, 1, 2, 3])
-    regions = find_regions(maps.astype("f4")[:, None], Subjects(people), grid(6)[0], np.full(3, 6))
+    regions = find_regions(
+        maps.astype("f4")[:, None], Subjects(people), Geometry.of_volume(grid(6)[0], np.full(3, 6))
+    )
     for scan, region in np.ndindex(6, 3):
         own = maps[:, regions.labels[0] == region + 1]
         expected = np.linalg.lstsq(own[people != people[scan]].mean(axis=0)[:, None], own[scan])[0]

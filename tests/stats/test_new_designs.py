@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from benchmarks.designs import TWINS, UNEQUAL, cohort, design_of, noise
-from lica_nipype import InputError, LicaWarning
+from lica_nipype import InputError, LicaWarning, LongitudinalICA
 from lica_nipype.figures.cells import Cells
 from lica_nipype.settings import Questions
 from lica_nipype.settings import Testing as Settings
@@ -175,6 +175,21 @@ def test_partial_correlation_breaks_a_chain_and_passes_over_excluded_networks():
     direct = (0.7 - 0.7 * 0.49) / np.sqrt((1 - 0.49) * (1 - 0.49**2))
     assert_allclose(found[[0, 1, 0], [1, 2, 2]], [direct, direct, 0], atol=0.015)
     assert_allclose(partial_correlations(chain, np.array([0, 2]))[0, 0, 2], 0.49, atol=0.01)
+
+
+def test_a_fit_keeps_the_direct_links_of_a_chain_and_loses_the_indirect_one():
+    rng = np.random.default_rng(0)
+    maps, chain = rng.exponential(size=(3, 3000)) ** 2, 0.6 ** np.abs(np.arange(3) - np.c_[:3])
+    courses = rng.normal(size=(24, 200, 3)) @ np.linalg.cholesky(chain).T
+    scans = list(courses @ maps + 5 * rng.normal(size=(24, 200, 3000)))
+    model = LongitudinalICA(3).fit(scans, subjects=np.arange(24) // 2, sessions=[1, 2] * 12)
+    full, partial = (
+        model._group_model.connectivity_values(Settings(connectivity=kind))[1].mean(axis=0)
+        for kind in ("full", "partial")
+    )
+    indirect = full.argmin()
+    assert full[indirect] > 0.3 and abs(partial[indirect]) < 0.2 * full[indirect]
+    assert (np.delete(partial, indirect) > 0.45).all()
 
 
 @pytest.mark.parametrize(

@@ -5,14 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from lica_nipype.model.neighbours import face_neighbours
+from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.variances import Variances
 from lica_nipype.settings import Testing as Options
 from lica_nipype.stats.linear_model import LinearModel
 from lica_nipype.stats.standard import omnibus_contrasts
 from tests.stats.designs import SESSIONS, cohort, design_of
 
-EDGES = face_neighbours(np.ones((8, 8, 8), bool))
+GEOMETRY = Geometry.of_volume(np.ones((8, 8, 8), bool), np.ones(3))
 
 
 def noise(design, n_voxels, seed=0):
@@ -23,7 +23,7 @@ def omnibus(design, maps, name, **options):
     (contrast,) = (x for x in omnibus_contrasts(design, set()) if x.name == name)
     model = LinearModel(maps, design, Variances(np.zeros(1), np.ones(1)))
     options = Options(**{"n_permutations": 0} | options)
-    return model.test(contrast, options, np.ones(maps.shape[1:], bool), EDGES)
+    return model.test(contrast, options, np.ones(maps.shape[1:], bool), GEOMETRY)
 
 
 def test_any_change_is_the_best_of_each_groups_hotelling_test():

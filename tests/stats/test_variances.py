@@ -10,8 +10,8 @@ from scipy import ndimage, stats
 from scipy.linalg import block_diag, fractional_matrix_power
 from statsmodels.stats.multitest import multipletests
 
+from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.mixture import Mixture
-from lica_nipype.model.neighbours import face_neighbours
 from lica_nipype.model.population import Population
 from lica_nipype.model.variances import Variances
 from lica_nipype.settings import Testing as Options
@@ -142,7 +142,8 @@ def test_every_resample_recomputes_the_variance():
     values, signs = noise(design)[:, 0], draw_signs(6, 24, 0)
     for contrast in contrasts_of(design):
         sandwich = Sandwich(design.matrix, design.subjects, (0.7, 0.4), contrast.weights)
-        ((_, _, f, _),) = WildBootstrap(sandwich).resample(values, signs)
+        ((_, _, wald, _),) = WildBootstrap(sandwich).resample(values, signs)
+        f = sandwich.f_statistic(wald)
         dense = Dense(design, (0.7, 0.4), contrast.weights)
         null = dense.root @ design.matrix @ np.linalg.svd(contrast.weights)[2][dense.k :].T
         white = dense.root @ values[:, 2]
@@ -168,7 +169,8 @@ def test_family_wise_error_finds_a_blob_and_is_seeded(method):
     )
     options = Options(n_permutations=99, fwe_method=method)
     found, again = (
-        model.test(contrast, options, region, face_neighbours(np.ones_like(blob))) for _ in range(2)
+        model.test(contrast, options, region, Geometry.of_volume(np.ones_like(blob), np.ones(3)))
+        for _ in range(2)
     )
     assert np.array_equal(found.p_fwe, again.p_fwe)
     assert found.p_fwe[1, blob.ravel()].max() <= 0.05 and found.p_fwe.min() == np.float32(0.01)
@@ -220,11 +222,11 @@ def test_cluster_mass_and_tfce_equal_labelling_each_height():
             total += np.bincount(labels.ravel(), weights.ravel())[labels] * (labels > 0)
         return total[mask]
 
-    edges = face_neighbours(mask)
-    assert_allclose(cluster_mass(volume[mask], 2, edges), over(2, np.abs(volume) - 2))
+    geometry = Geometry.of_volume(mask, np.ones(3))
+    assert_allclose(cluster_mass(volume[mask], 2, geometry), over(2, np.abs(volume) - 2))
     heights = TFCE_STEP * np.arange(1, 60)
     expected = sum(np.sqrt(over(h, np.ones(mask.shape))) * h**2 * TFCE_STEP for h in heights)
-    assert_allclose(tfce(volume[mask], edges), expected)
+    assert_allclose(tfce(volume[mask], geometry), expected)
 
 
 @pytest.mark.parametrize("freedom", [1.0, 3.3, 25.0, 900.0])
