@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.stats import ortho_group
 
 from lica_nipype.arrays import FloatArray, IntArray, cross, parallel_map, standardised
 from lica_nipype.errors import InputError
@@ -86,6 +85,8 @@ def _displacements(
     The brain is stretched to a ball, turned and shifted. Without a `geometry`, values move along
     their order.
     """
+    from scipy.stats import ortho_group  # slow to import
+
     rng = np.random.default_rng(0)
     if geometry is None:
         shifts = rng.integers(n_voxels // 20, n_voxels - n_voxels // 20, N_DISPLACED)

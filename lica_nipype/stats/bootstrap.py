@@ -19,6 +19,7 @@ from lica_nipype.stats.sandwich import Sandwich, lower_triangle, wald
 _VOXELS, _RESAMPLES = 256, 125
 _PREPARED_VALUES = 2**18
 _DENSE_UP_TO = 150
+_MOST_IN_TABLES = 1000
 
 
 def draw_signs(n_resamples: int, n_subjects: int, seed: int) -> FloatArray:
@@ -28,10 +29,13 @@ def draw_signs(n_resamples: int, n_subjects: int, seed: int) -> FloatArray:
 
 
 class WildBootstrap:
-    """Resamples the F statistic of one sandwich estimator."""
+    """Resamples the Wald statistic of one sandwich estimator, by `signs` (resamples, clusters).
 
-    def __init__(self, sandwich: Sandwich) -> None:
-        self.sandwich = sandwich
+    `is_large` says that the work is enough to be worth loading compiled code for.
+    """
+
+    def __init__(self, sandwich: Sandwich, signs: FloatArray, is_large: bool = False) -> None:
+        self.sandwich, self.signs = sandwich, signs
         clusters, p = sandwich.clusters, sandwich.basis.shape[1]
         used = column_basis(sandwich.leverage.reshape(-1, p).T)
         self._leverage = (sandwich.leverage @ used).astype(np.float32)
@@ -39,6 +43,9 @@ class WildBootstrap:
         weights = np.hstack([sandwich.weights, sandwich.adjusted, sandwich.basis @ used])
         self._summing = clusters.summing(weights.T.astype(np.float32))
 
+        self._n_terms = sandwich.n_rows + used.shape[1] * (1 + len(self._pairs))
+        fits_in_cache = len(clusters) * self._n_terms <= _MOST_IN_TABLES
+        self._uses_tables = is_large and sandwich.n_rows == 1 and fits_in_cache
         n_scans, self._dense = len(weights), None
         if n_scans <= _DENSE_UP_TO:  # One product then takes the data to each cluster's sums.
             self._dense = self._sums(np.eye(n_scans))
@@ -72,29 +79,59 @@ class WildBootstrap:
             fixed = np.where(fixed > 1e-12, fixed * np.float32(1 + 1e-6), np.inf)
         return np.concatenate(terms), fixed
 
-    def resample(
-        self, values: FloatArray, signs: FloatArray
-    ) -> Iterator[tuple[slice, slice, FloatArray, FloatArray]]:
-        """Resample `values` (scans, voxels), one tile of resamples and voxels at a time.
+    def _prepared(self, values: FloatArray) -> Iterator[tuple[int, FloatArray, FloatArray]]:
+        """Yield the first voxel and the `_terms` of each part of `values` (scans, voxels)."""
+        size = _VOXELS * max(1, _PREPARED_VALUES // len(values) // _VOXELS)
+        for part in blocks(values.shape[1], size):
+            yield part.start, *self._terms(values[:, part])
+
+    def _tiles(self, values: FloatArray) -> Iterator[tuple[slice, slice, FloatArray, FloatArray]]:
+        """Resample by matrix products, one tile of resamples and voxels at a time.
 
         Yields the slice of resamples, the slice of voxels, the Wald statistics and the effects of
-        the contrast's first row. The last two are (resamples, voxels), and the next tile
-        overwrites them.
+        the contrast's first row. The next tile overwrites the last two.
         """
-        k, (n_clusters, _, m) = self.sandwich.n_rows, self._leverage.shape
         # With many clusters the products outweigh all else, and larger ones are quicker.
-        batches = blocks(len(signs), max(_RESAMPLES, n_clusters))
-        room = np.empty((k + m + m * len(self._pairs)) * batches[0].stop * _VOXELS, np.float32)
-        for part in blocks(
-            values.shape[1], _VOXELS * max(1, _PREPARED_VALUES // len(values) // _VOXELS)
-        ):
-            terms, fixed = self._terms(values[:, part])
+        batches = blocks(len(self.signs), max(_RESAMPLES, self.signs.shape[1]))
+        room = np.empty(self._n_terms * batches[0].stop * _VOXELS, np.float32)
+        for start, terms, fixed in self._prepared(values):
             for own, batch in product(blocks(terms.shape[2], _VOXELS), batches):
                 shape = len(terms), batch.stop - batch.start, own.stop - own.start
                 flipped = room[: math.prod(shape)].reshape(shape)
-                np.matmul(signs[batch], terms[..., own], out=flipped)
-                voxels = slice(part.start + own.start, part.start + own.stop)
+                np.matmul(self.signs[batch], terms[..., own], out=flipped)
+                voxels = slice(start + own.start, start + own.stop)
                 yield batch, voxels, self._wald(flipped, fixed[:, own]), flipped[0]
+
+    def _by_tables(
+        self, values: FloatArray, largest: FloatArray, maps: FloatArray, offset: int
+    ) -> None:
+        from lica_nipype.stats import sign_tables
+
+        entries = sign_tables.entries_of(self.signs)
+        for start, terms, fixed in self._prepared(values):
+            terms = np.ascontiguousarray(terms)
+            sign_tables.resample(terms, fixed[0], entries, largest, maps, offset + start)
+
+    def largest(self, values: FloatArray) -> FloatArray:
+        """Return each resample's largest Wald statistic over `values` (scans, voxels)."""
+        found = np.zeros(len(self.signs), np.float32)
+        if self._uses_tables:
+            self._by_tables(values, found, np.empty((0, 0), np.float32), 0)
+            return found
+        for batch, _, statistics, _ in self._tiles(values):
+            np.maximum(found[batch], statistics.max(axis=1), out=found[batch])
+        return found
+
+    def fill(self, values: FloatArray, maps: FloatArray, offset: int = 0) -> None:
+        """Write the resamples' Wald statistics into the columns of `maps` from `offset`.
+
+        Each has the sign of the effect of the contrast's first row.
+        """
+        if self._uses_tables:
+            self._by_tables(values, np.empty(0, np.float32), maps, offset)
+            return
+        for batch, voxels, statistics, effects in self._tiles(values):
+            np.copysign(statistics, effects, out=maps[batch, offset:][:, voxels])
 
     def _wald(self, flipped: FloatArray, fixed: FloatArray) -> FloatArray:
         k, m = self.sandwich.n_rows, self._leverage.shape[2]

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import numba
 import numpy as np
 
 from lica_nipype.arrays import FloatArray
+from lica_nipype.stats.compiled import compiled
 
 
-@numba.njit(nogil=True)
+@compiled
 def _from_the_top(values: Any, cuts: Any) -> tuple[Any, Any]:
     """Return each voxel's level, and the voxels above level 0 with the highest level first."""
     levels, places = np.empty(len(values), np.uint8), np.zeros(len(cuts) + 1, np.int64)
@@ -30,7 +30,7 @@ def _from_the_top(values: Any, cuts: Any) -> tuple[Any, Any]:
     return levels, order[:n_above]
 
 
-@numba.njit(nogil=True)
+@compiled
 def enhance(
     values: Any, cuts: Any, gains: Any, starts: Any, neighbours: Any, extents: Any
 ) -> FloatArray:

@@ -1,5 +1,7 @@
 """Family-wise error over voxels and components, from the largest statistic of each resample."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from lica_nipype.arrays import BoolArray, FloatArray, Stack, blocks, parallel_map
@@ -13,6 +15,12 @@ from lica_nipype.stats.sandwich import Sandwich
 from lica_nipype.stats.significance import NormalScores
 
 _VALUES_IN_MEMORY = 2**24
+_LARGE = 5e7
+
+
+def _heights_of(scores: NormalScores, factor: float) -> Heights:
+    """Relate z to a Wald statistic, which `factor` takes to F."""
+    return Heights(lambda wald: scores(factor * wald), lambda z: scores.inverse(z) / factor)
 
 
 class FamilyWise:
@@ -30,12 +38,21 @@ class FamilyWise:
         """For an omnibus test `signed` is False, even with one row, so clusters ignore sign."""
         self.maps, self.region, self.settings, self.geometry = maps, region, settings, geometry
         self.signed, self.components = signed, np.flatnonzero(region.any(axis=1))
-        self.parts = [
-            [(WildBootstrap(x), NormalScores(x.n_rows, x.freedom, len(own))) for x in own]
-            for own in sandwiches
+        self.sandwiches = sandwiches
+        self.scores = [
+            [NormalScores(x.n_rows, x.freedom, len(own)) for x in own] for own in sandwiches
         ]
-        n_subjects = len(sandwiches[0][0].clusters)
-        self.signs = draw_signs(settings.n_permutations, n_subjects, settings.random_seed)
+        n_clusters = len(sandwiches[0][0].clusters)
+        self.signs = draw_signs(settings.n_permutations, n_clusters, settings.random_seed)
+        self._is_large = np.count_nonzero(region) * len(self.signs) > _LARGE
+
+    def _parts(self, component: int, signs: FloatArray) -> Iterator[tuple[WildBootstrap, Heights]]:
+        """Yield each part's bootstrap, and how its Wald statistics relate to |z|."""
+        for sandwich, scores in zip(
+            self.sandwiches[component], self.scores[component], strict=True
+        ):
+            heights = _heights_of(scores, sandwich.f_statistic(np.ones(1)).item())
+            yield WildBootstrap(sandwich, signs, self._is_large), heights
 
     def enhance(self, z: FloatArray) -> FloatArray:
         """Return the statistic that is resampled, at each voxel of one component."""
@@ -51,40 +68,32 @@ class FamilyWise:
         values, z = self.maps[:, component, block], np.zeros(len(self.signs))
         if not (inside := self.region[component, block]).all():
             values = values[:, inside]
-        for bootstrap, scores in self.parts[component] if values.size else []:
-            largest = np.zeros(len(z), np.float32)
-            for batch, _, wald, _ in bootstrap.resample(values, self.signs):
-                np.maximum(largest[batch], wald.max(axis=1), out=largest[batch])
-            np.maximum(z, scores(bootstrap.sandwich.f_statistic(largest)), out=z)
+        for bootstrap, heights in self._parts(component, self.signs) if values.size else []:
+            np.maximum(z, heights.to_z(bootstrap.largest(values)), out=z)
         return z
 
-    def _heights(self, component: int, signs: FloatArray) -> tuple[FloatArray, Heights]:
+    def _resampled(self, component: int, signs: FloatArray) -> tuple[FloatArray, Heights]:
         """Return resampled maps (resamples, voxels), and how their values relate to |z|.
 
         Converting every value to z would cost more than resampling it. So a test in one part keeps
-        its Wald statistics, with the effect's sign.
+        its Wald statistics.
         """
-        parts, found = self.parts[component], np.zeros((len(signs), self.maps.shape[2]), "f4")
-        for block in voxel_blocks(self.maps):
-            values = self.maps[:, component, block]
-            for bootstrap, scores in parts:
-                for batch, voxels, wald, effect in bootstrap.resample(values, signs):
-                    tile = found[batch, block][:, voxels]
-                    if len(parts) > 1:
-                        np.maximum(
-                            tile, scores(bootstrap.sandwich.f_statistic(np.abs(wald))), out=tile
-                        )
-                    else:
-                        np.copysign(wald, effect if self.signed else np.float32(1), out=tile)
-        found[:, ~self.region[component]] = 0
-        if len(parts) > 1:
-            return found, Heights()
-        scores, factor = parts[0][1], parts[0][0].sandwich.f_statistic(np.ones(1))
-        return found, Heights(lambda x: scores(factor * x), lambda z: scores.inverse(z) / factor)
+        parts, z = list(self._parts(component, signs)), np.zeros(1)
+        found = np.empty((len(signs), self.maps.shape[2]), np.float32)
+        for bootstrap, heights in parts:
+            for block in voxel_blocks(self.maps):
+                bootstrap.fill(self.maps[:, component, block], found, block.start)
+            found[:, ~self.region[component]] = 0
+            if not self.signed:
+                np.abs(found, out=found)
+            if len(parts) == 1:
+                return found, heights
+            z = np.maximum(z, [heights.to_z(row).astype(np.float32) for row in found], dtype="f4")
+        return z, Heights()
 
     def _largest_clusters(self, task: tuple[int, slice]) -> FloatArray:
         (component, resamples), largest = task, np.zeros(len(self.signs))
-        maps, heights = self._heights(component, self.signs[resamples])
+        maps, heights = self._resampled(component, self.signs[resamples])
         assert self.geometry is not None
         if self.settings.fwe_method == "tfce":
             largest[resamples] = largest_tfce(maps, self.geometry, heights)

@@ -1,7 +1,7 @@
 """From test statistics to z, p and false discovery rates."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from lica_nipype.arrays import FloatArray
 
@@ -71,8 +71,13 @@ def calibrated_freedom(freedom: float, eigenvalues: FloatArray) -> float:
 
 
 def false_discovery_rates(p: FloatArray) -> FloatArray:
-    """Return Benjamini and Hochberg's adjusted p-values for a flat array."""
-    return stats.false_discovery_control(p).astype(p.dtype)
+    """Return Benjamini and Hochberg's adjusted p-values for a flat array.
+
+    scipy.stats gives the same, but takes longer to import than a contrast takes to test.
+    """
+    order, adjusted = np.argsort(p)[::-1], np.empty_like(p)
+    adjusted[order] = np.minimum.accumulate(p[order] * (len(p) / np.arange(len(p), 0, -1)))
+    return adjusted
 
 
 def family_wise_p(observed: FloatArray, maxima: FloatArray) -> FloatArray:

@@ -137,13 +137,19 @@ def test_the_models_variance_is_equation_9():
         assert found.z[0, voxel] == pytest.approx(test.tvalue.item(), abs=1e-4)
 
 
-def test_every_resample_recomputes_the_variance():
+@pytest.mark.parametrize("is_large", [False, True])
+def test_every_resample_recomputes_the_variance(is_large):
     design = design_of(cohort((8, 9, 7)), "group + age")
     values, signs = noise(design)[:, 0], draw_signs(6, 24, 0)
     for contrast in contrasts_of(design):
         sandwich = Sandwich(design.matrix, design.subjects, (0.7, 0.4), contrast.weights)
-        ((_, _, wald, _),) = WildBootstrap(sandwich).resample(values, signs)
-        f = sandwich.f_statistic(wald)
+        bootstrap, wald = (
+            WildBootstrap(sandwich, signs, is_large),
+            np.empty((6, values.shape[1]), "f4"),
+        )
+        bootstrap.fill(values, wald)
+        assert_allclose(bootstrap.largest(values), np.abs(wald).max(axis=1), rtol=1e-5)
+        f = sandwich.f_statistic(np.abs(wald))
         dense = Dense(design, (0.7, 0.4), contrast.weights)
         null = dense.root @ design.matrix @ np.linalg.svd(contrast.weights)[2][dense.k :].T
         white = dense.root @ values[:, 2]
