@@ -1,6 +1,9 @@
-"""Time and memory as studies grow. Large studies are links to the files of a small one.
+"""The default run on 1,000 and 10,000 people, with its tests and report.
 
-python -m benchmarks.scale [growth] [fine] [thousand]
+python -m benchmarks.scale [PEOPLE ...]
+
+The visits are links to the reductions of 200 simulated people on a 16 mm grid, so that the disk
+suffices. The group stage is run on them, and again with --networks.
 """
 
 import json
@@ -8,88 +11,65 @@ import os
 import shutil
 import sys
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.studies import SCRATCH, show
-from benchmarks.timing import LICA, PLAIN, measure, simulated
+from benchmarks.timing import LICA, forecast, gigabytes_in, measure, megabytes
+from lica_nipype.simulate import simulate, write_study
 
-OUT, LINKED = SCRATCH / "out", SCRATCH / "linked"
+SOURCE, OUT = SCRATCH / "coarse", SCRATCH / "many"
+OPTIONS = ["-n", 8, "--formula", "group + age", "--mem", "4G", "-w", SCRATCH / "work"]
 
 
-def repeat(source, target, n_subjects):
-    """Lay the people of `source` out again and again under new names, in two groups."""
-    shutil.rmtree(target, ignore_errors=True)
-    people = sorted(source.glob("sub-*/"))
-    for number in range(n_subjects):
-        person, name = people[number % len(people)], f"sub-{number:04d}"
-        for path in person.glob("*/func/*"):
-            copy = target / str(path.relative_to(source)).replace(person.name, name)
+def source():
+    if not (SOURCE / "out").exists():
+        write_study(simulate(n_subjects=200, voxel_size=16, dropout=0), SOURCE / "study", 2)
+        measure([*LICA, SOURCE / "study", SOURCE / "out", "group", *OPTIONS])
+    return SOURCE / "out"
+
+
+def repeat(n_people):
+    """Lay the source's reductions out again and again, under new names and random covariates."""
+    shutil.rmtree(OUT, ignore_errors=True)
+    people = [sorted(x.glob("*/func/*PCA*")) for x in sorted(source().glob("sub-*/"))]
+    names = [f"sub-{number:05d}" for number in range(n_people)]
+    for number, name in enumerate(names):
+        for path in people[number % len(people)]:
+            old = path.name.partition("_")[0]
+            copy = OUT / "out" / str(path.relative_to(source())).replace(old, name)
             copy.parent.mkdir(parents=True, exist_ok=True)
-            if path.suffix == ".json":
-                text = path.read_text().replace(person.name, name)
-                content = json.loads(
-                    text.replace(f'"sub": "{person.name[4:]}"', f'"sub": "{name[4:]}"')
-                )
-                copy.write_text(json.dumps(content))
-            else:
+            if not path.name.endswith("components.json"):
                 os.link(path, copy)
-    groups = {"participant_id": [f"sub-{n:04d}" for n in range(n_subjects)]}
-    groups["group"] = [
-        "ab"[n // len(people) % 2 if n_subjects > 2 * len(people) else n % 2]
-        for n in range(n_subjects)
-    ]
-    pd.DataFrame(groups).to_csv(target / "participants.tsv", sep="\t", index=False)
-    return target
+                continue
+            text = path.read_text().replace(old, name).replace(f'"{old[4:]}"', f'"{name[4:]}"')
+            copy.write_text(json.dumps(json.loads(text)))
+    rng = np.random.default_rng(0)
+    columns = {"group": rng.choice(["a", "b"], n_people), "age": rng.normal(70, 6, n_people)}
+    (OUT / "tables").mkdir()
+    table = pd.DataFrame({"participant_id": names} | columns)
+    table.to_csv(OUT / "tables/participants.tsv", sep="\t", index=False)
 
 
-def run(data, *options, level="group", fresh=True):
-    if fresh:
-        shutil.rmtree(OUT, ignore_errors=True)
-    found = measure(
-        [*LICA, data, OUT, level, *PLAIN, "--upper-bpf", 0.1, "-w", SCRATCH / "work", *options]
-    )
-    sizes = [
-        line.partition("components to ")[2] for _, line in found.lines if "components to " in line
-    ]
-    sweeps = [line.split()[-2] for _, line in found.lines if "blind-em ran" in line]
+def run(desc, *options):
+    command = [*LICA, OUT / "tables", OUT / "out", "group", *OPTIONS, "--desc", desc, *options]
+    reductions = megabytes((OUT / "out").glob("sub-*/*/func/*PCA*")) / 1024
+    before, expected = gigabytes_in(OUT / "out"), forecast(command)
+    found = measure(command, 1)
+    print(*(f"{at:.0f} {line[9:90]}" for at, line in found.lines if "Finished" in line), sep="\n")
     return {
-        "size": "".join(sizes),
-        "sweeps": "".join(sweeps),
         "seconds": found.seconds,
+        "core-seconds": found.cpu_seconds,
         "peak GB": found.peak_gb(),
-    }
-
-
-def growth():
-    small = simulated(6.45) / "derivatives/fmriprep"
-    rows = [run(repeat(small, LINKED, n_subjects)) for n_subjects in (16, 160)]
-    show(
-        "Ten times the scans, and ten times the voxels", pd.DataFrame([*rows, run(simulated(3.0))])
-    )
-
-
-def fine():
-    data = repeat(simulated(2.0, n_subjects=4) / "derivatives/fmriprep", LINKED, 51)
-    show("The paper's size at 2 mm", pd.DataFrame([run(data)]))
-
-
-def thousand():
-    """The group stage alone, from stored reductions that together exceed its memory."""
-    run(simulated(5.0), level="participant")
-    shutil.rmtree(LINKED, ignore_errors=True)
-    OUT.rename(LINKED)
-    repeat(LINKED, OUT, 1000)
-    (SCRATCH / "tables").mkdir(exist_ok=True)
-    (OUT / "participants.tsv").replace(SCRATCH / "tables/participants.tsv")
-    show(
-        "1,000 people within --mem 4G",
-        pd.DataFrame([run(SCRATCH / "tables", "--mem", "4G", fresh=False)]),
-    )
+        "report MB": megabytes([OUT / f"out/desc-{desc}_report.html"]),
+        "disk GB": gigabytes_in(OUT / "out") - before + reductions,
+    } | expected
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (growth, fine, thousand)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
-    for folder in (OUT, LINKED):
-        shutil.rmtree(folder, ignore_errors=True)
+    rows = {}
+    for size in map(int, sys.argv[1:] or [1000, 10_000]):
+        repeat(size)
+        rows[size, "own networks"] = run("lica", "-v")
+        rows[size, "--networks"] = run("fixed", "--networks", source(), "-v")
+        show("The group stage", pd.DataFrame(rows).T)

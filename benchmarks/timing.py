@@ -1,6 +1,7 @@
 """Running a command while watching its time and the memory of all its processes."""
 
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -69,9 +70,27 @@ def megabytes(paths):
     return sum(path.stat().st_size for path in paths if path.is_file()) / 2**20
 
 
-def simulated(voxel_size, n_subjects=16):
+def gigabytes_in(folder):
+    """The size of an output folder, without the hidden links to its files."""
+    return (
+        megabytes(x for x in folder.rglob("*") if ".lica" not in x.parts or x.suffix == ".npz")
+        / 1024
+    )
+
+
+def forecast(command):
+    """What --dry-run expects of a command."""
+    text = "\n".join(line for _, line in measure([*command, "--dry-run"]).lines)
+    time, unit, memory, disk = re.search(
+        r"time: about (\S+) (\w+).*\n.*memory: (\S+).*\n.*disk: (\S+)", text
+    ).groups()
+    seconds = float(time) * {"s": 1, "min": 60, "h": 3600}[unit]
+    return {"expected s": seconds, "expected GB": float(memory), "expected disk": float(disk)}
+
+
+def simulated(voxel_size, n_subjects=16, file_format="nifti"):
     """Two groups at three visits of 140 volumes, with 14 networks. Kept for the next run."""
-    folder = SCRATCH / f"study-{n_subjects}-{voxel_size:g}mm"
+    folder = SCRATCH / f"study-{n_subjects}-{voxel_size:g}mm{'-cifti' * (file_format == 'cifti')}"
     if not folder.exists():
         options = {
             "n_networks": 14,
@@ -79,6 +98,7 @@ def simulated(voxel_size, n_subjects=16):
             "repetition_time": 3.0,
             "dropout": 0,
             "dummy_scans": 4,
+            "file_format": file_format,
         }
         write_study(
             simulate(n_subjects=n_subjects, voxel_size=voxel_size, **options), folder, n_threads=2

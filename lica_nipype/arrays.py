@@ -87,9 +87,14 @@ def threads(count: int) -> Iterator[None]:
         _n_threads.reset(token)
 
 
+def n_threads() -> int:
+    """Return the number of threads that `threads` allows here."""
+    return _n_threads.get()
+
+
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Apply `function` on the allowed threads. Yield results in order, holding few at a time."""
-    count = _n_threads.get()
+    count = n_threads()
     if count == 1:
         yield from map(function, items)
         return

@@ -12,6 +12,13 @@ def count(number: Any, noun: str) -> str:
     return f"{int(number):,} {noun if number == 1 else _PLURALS.get(noun, noun + 's')}"
 
 
+def duration(seconds: float) -> str:
+    """Return a time in seconds, minutes or hours, such as "40 s"."""
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
 def listed(items: Iterable[str]) -> str:
     """Join one or more items as "a, b and c"."""
     *rest, last = items

@@ -5,6 +5,8 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
+from lica_nipype.phrases import duration
+
 Item = TypeVar("Item")
 
 SECONDS_BETWEEN_LINES = 10.0
@@ -41,9 +43,7 @@ class Progress:
         line = f"{self._task}: " * bool(self._task) + f"{self._done} of {self._total} {self._unit}"
         if self._done < self._total:
             left = (time.monotonic() - self._started) * (self._total / self._done - 1)
-            line += (
-                f", about {left:.0f} s left" if left < 120 else f", about {left / 60:.0f} min left"
-            )
+            line += f", about {duration(left)} left"
         self._ticker.tick(line, progress=(self._done, self._total))
 
 

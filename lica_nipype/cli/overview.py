@@ -5,8 +5,11 @@ from collections.abc import Iterator
 
 from lica_nipype.inputs.entries import PERSON, VISIT, Cause, Entry
 from lica_nipype.inputs.ledger import ledger_counts
-from lica_nipype.phrases import count, some
+from lica_nipype.phrases import count, duration, some
+from lica_nipype.settings import AUTO
+from lica_nipype.stages.forecast import USUAL_NETWORKS, Forecast
 from lica_nipype.stages.plan import Plan
+from lica_nipype.stages.sizing import GB
 from lica_nipype.stats.design import SESSION
 from lica_nipype.store.names import UNKNOWN
 
@@ -110,15 +113,13 @@ def _design(plan: Plan) -> Iterator[str]:
 
 
 def _needs(plan: Plan, n_threads: int, memory_gb: float | None) -> Iterator[str]:
-    size = plan.size
-    volumes = [visit.record.n_volumes for visit in plan.visits]
-    yield f"memory: {size.reduction(volumes).memory_gb:.1f} GB for each person reduced at a time"
-    disk = f"disk: {size.output_gb(plan.level):.2f} GB of outputs"
-    if plan.level == "group":
-        group = max(size.fit(memory_gb, n_threads).memory_gb, size.inference(n_threads).memory_gb)
-        yield f"memory: {group:.1f} GB for the group"
-        disk += f", and up to {size.work_gb():.2f} GB in the work folder"
-    yield disk
+    forecast = Forecast(plan, n_threads, memory_gb)
+    yield f"time: about {duration(forecast.seconds)} on {count(n_threads, 'core')}"
+    yield f"memory: {forecast.memory / GB:.2f} GB"
+    work = f", and {forecast.work / GB:.2f} GB in the work folder" * bool(forecast.work)
+    yield f"disk: {forecast.outputs / GB:.3f} GB of outputs{work}"
+    if plan.settings.fitting.n_components == AUTO and plan.level == "group":
+        yield f"These assume {USUAL_NETWORKS} networks. Give -n for a closer estimate."
 
 
 def whole(plan: Plan, n_threads: int, memory_gb: float | None) -> str:
@@ -128,7 +129,7 @@ def whole(plan: Plan, n_threads: int, memory_gb: float | None) -> str:
     if plan.study:
         sections["Design"] = _design(plan)
         sections["Contrasts"] = (f"{each.name}: {each.expression}" for each in plan.contrasts)
-    sections["Needs, at most"] = _needs(plan, n_threads, memory_gb)
+    sections["Needs, as estimated"] = _needs(plan, n_threads, memory_gb)
     lines = list(brief(plan))
     for title, section in sections.items():
         lines += ["", title, *(f"  {line}" for line in list(section) or ["none"])]

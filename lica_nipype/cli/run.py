@@ -1,8 +1,11 @@
 """The `lica-nipype` command: its exit status and final error message."""
 
+import atexit
+import gc
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from lica_nipype.cli.logs import Messages, messages
 from lica_nipype.cli.parser import build_parser
@@ -32,6 +35,19 @@ def _fail(error: BaseException, kept: Messages) -> int:
     return 1
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Spare the libraries' objects the garbage collector, while they load and at the exit."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = build_parser().parse_args(argv)
@@ -39,7 +55,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _refuse(error)
     with messages(arguments.verbose) as kept:
         try:
-            from lica_nipype.cli.command import run
+            with _without_collection():
+                from lica_nipype.cli.command import run
 
             run(arguments, kept)
         except InputError as error:

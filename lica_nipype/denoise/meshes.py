@@ -6,7 +6,6 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
-from scipy.spatial import KDTree
 
 from lica_nipype.arrays import FloatArray, IntArray, blocks
 from lica_nipype.denoise.smoothing import FWHM_IN_SIGMAS
@@ -87,6 +86,8 @@ class Mesh:
 
     def distances(self, vertices: IntArray, reach: float) -> sparse.coo_array:
         """Return the distances up to `reach` mm among `vertices`, by paths that stay among them."""
+        from scipy.spatial import KDTree  # slow to import
+
         steps, points = self._steps(vertices), self.points[vertices]
         tree, rows, columns, values = KDTree(points, _SOURCES_AT_ONCE), [], [], []
         for block in blocks(len(points), _SOURCES_AT_ONCE):  # The tree's order keeps these close.

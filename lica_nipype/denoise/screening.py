@@ -1,5 +1,7 @@
 """What a run's own values say about it: bad volumes, its dimensions, and where the head is."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import ndimage
 
@@ -24,7 +26,11 @@ def bad_volumes(series: FloatArray, kept: BoolArray) -> BoolArray:
     share: their brightness, their anatomy, or the likeness of neighbouring voxels.
     """
     columns = np.arange(0, series.shape[1] - 1, max(1, series.shape[1] // _SAMPLE))
-    pairs = np.stack([series[:, columns][kept], series[:, columns + 1][kept]]).astype(float)
+    pairs = (
+        series.take([columns, columns + 1], axis=1)[kept]
+        .transpose(1, 0, 2)
+        .astype(float, order="C")
+    )
     finite = np.isfinite(pairs)
     pairs[~finite] = 0
     has_data = (pairs != 0).any(axis=1).all(axis=0)
@@ -45,7 +51,8 @@ def bad_volumes(series: FloatArray, kept: BoolArray) -> BoolArray:
 
 def _is_noise(pairs: FloatArray) -> BoolArray:
     """Judge volumes from `pairs` (2, frames, n): a sample of voxels, and each one's neighbour."""
-    usual = np.median(pairs, axis=1, keepdims=True)
+    middle = [(pairs.shape[1] - 1) // 2, pairs.shape[1] // 2]  # Sorting beats np.median here.
+    usual = np.sort(pairs.mT.copy(), axis=2)[..., middle].mean(axis=2)[:, None]
     changes = pairs - usual
     anatomy, smoothness = _correlations(pairs[0], usual[0]), _correlations(*changes)
     sizes = changes[0].std(axis=1)
@@ -69,13 +76,20 @@ def count_dimensions(coordinates: FloatArray) -> int:
     return len(values)
 
 
+def _squared(step: FloatArray) -> float:
+    """Return the sum of squares of the finite values."""
+    total = np.vecdot(step, step)
+    return (
+        total if np.isfinite(total) else np.vecdot(own := np.nan_to_num(step, False, 0, 0, 0), own)
+    )
+
+
 def signature(series: FloatArray) -> list[int]:
     """Rank a run's first steps from one volume to the next by size. Only copies rank them alike."""
     if len(series) <= SIGNATURE_LENGTH // 2:
         return []
     with np.errstate(invalid="ignore", over="ignore"):
-        steps = np.nan_to_num(np.diff(series[: SIGNATURE_LENGTH + 1], axis=0), False, 0, 0, 0)
-        sizes = np.vecdot(steps, steps)
+        sizes = np.array([_squared(b - a) for a, b in pairwise(series[: SIGNATURE_LENGTH + 1])])
     return sizes.argsort().argsort().tolist() if len(set(sizes)) > len(sizes) // 2 else []
 
 

@@ -94,10 +94,19 @@ def add_title(figure: Figure, title: str) -> None:
     figure.text(0.006, y, short(title, 95), size=8.5, weight="bold", va="top")
 
 
-def as_svg(figure: Figure) -> str:
-    """Return a figure as SVG. Text stays text, so it can be edited and shown in any font."""
-    file = io.StringIO()
+def _saved(figure: Figure, **options: Any) -> bytes:
+    file = io.BytesIO()
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        figure.savefig(file, format="svg", metadata={"Date": None})
+        figure.savefig(file, **options)
     return file.getvalue()
+
+
+def as_svg(figure: Figure) -> str:
+    """Return a figure as SVG. Text stays text, so it can be edited and shown in any font."""
+    return _saved(figure, format="svg", metadata={"Date": None}).decode()
+
+
+def as_print(figure: Figure) -> bytes:
+    """Return a figure as a PNG of 300 dots an inch, which journals ask for."""
+    return _saved(figure, format="png", dpi=300, pil_kwargs={"compress_level": 3})

@@ -5,7 +5,7 @@ A location is an index into the whole grid, in the file's own order, with x runn
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -39,6 +39,10 @@ class VolumeGrid:
         return bool(np.abs(self.affine - other.affine).max() < _SAME_MM)
 
     def __str__(self) -> str:
+        return self._description
+
+    @cached_property
+    def _description(self) -> str:
         sizes = " x ".join(f"{size:.3g}" for size in self.voxel_sizes)
         axes = "".join(nib.aff2axcodes(self.affine))
         return f"{' x '.join(map(str, self.shape))} voxels of {sizes} mm ({axes})"
@@ -77,6 +81,28 @@ class VolumeGrid:
         if step:
             image.header.set_zooms((*self.voxel_sizes, step))
         return image
+
+    def header(self, counts: tuple[int, ...], kind: Any, step: float | None) -> bytes:
+        """Return all the bytes before the values of an image of `counts` volumes."""
+        return _header(
+            self.shape, self.affine.astype(float).tobytes(), self.space_code, counts, kind, step
+        )
+
+
+@lru_cache(maxsize=16)
+def _header(
+    shape: tuple[int, ...],
+    affine: bytes,
+    code: int,
+    counts: tuple[int, ...],
+    kind: Any,
+    step: float | None,
+) -> bytes:
+    grid = VolumeGrid(shape, np.frombuffer(affine).reshape(4, 4), code)
+    header = grid.image(np.broadcast_to(kind(0), (*counts, grid.size)), None, step).header
+    header.set_data_offset(352)
+    header.set_slope_inter(1, 0)
+    return header.binaryblock + bytes(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -296,9 +322,13 @@ def resample(values: FloatArray, source: Mask, target: Grid) -> tuple[FloatArray
 def on_mask(values: FloatArray, own: Mask, mask: Mask) -> FloatArray:
     """Move maps from their `own` mask to `mask`, with NaN at voxels that they do not cover."""
     values, own = resample(values, own, mask.grid)
+    if own.inside.all():
+        return values.compress(mask.inside, axis=1)
     return own.spread(values, np.nan)[:, mask.inside]
 
 
 def mask_on(mask: Mask, target: Grid) -> Mask:
     """Return a mask resampled to the grid `target`."""
+    if mask.grid == target:
+        return mask
     return resample(np.ones((1, mask.size), np.float32), mask, target)[1]

@@ -127,8 +127,6 @@ def grayordinate_geometry(
             voxels = axis.voxel[chosen]
             box = np.zeros(np.ptp(voxels, axis=0) + 1, bool)
             box[tuple((voxels - voxels.min(axis=0)).T)] = True
-            places = nib.affines.apply_affine(axis.affine, voxels)
-            parts.append(
-                Lattice(columns[chosen], box, nib.affines.voxel_sizes(axis.affine), places)
-            )
+            affine = axis.affine @ nib.affines.from_matvec(np.eye(3), voxels.min(axis=0))
+            parts.append(Lattice(columns[chosen], box, nib.affines.voxel_sizes(affine), affine))
     return Geometry(int(inside.sum()), tuple(parts))

@@ -71,7 +71,7 @@ class ReduceVisits(StageInterface):
             check_source(projector.source, [visit.record for visit in stored], root, desc)
             for own in by_person([*earlier, *stored]):
                 projector.project_person(own)
-                projector.show(own, root)
+            projector.show([*earlier, *stored], root)
         return {
             "reduced_files": [visit.sidecar for visit in stored],
             "components_files": [visit.path("pca") for visit in stored if visit.record.n_stored],

@@ -23,8 +23,17 @@ class Lattice:
     columns: IntArray | slice
     mask: BoolArray
     voxel_sizes: FloatArray
-    places: FloatArray
-    """(voxels, 3) coordinates in mm."""
+    affine: FloatArray | None = None
+    """Takes indices to mm. Without it, coordinates run along the mask's axes from its corner."""
+
+    @property
+    def places(self) -> FloatArray:
+        indices, affine = np.argwhere(self.mask), self.affine
+        return (
+            indices * self.voxel_sizes
+            if affine is None
+            else indices @ affine[:3, :3].T + affine[:3, 3]
+        )
 
     def edges(self) -> IntArray:
         """Return the pairs (2, n) of voxels that share a face."""
@@ -44,7 +53,7 @@ class Lattice:
             maps[:, self.columns] = own
 
     def samples(self, fwhm: float) -> float:
-        return len(self.places) / smoothing.voxels_per_sample(self.voxel_sizes, fwhm)
+        return np.count_nonzero(self.mask) / smoothing.voxels_per_sample(self.voxel_sizes, fwhm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +99,7 @@ class Geometry:
     @classmethod
     def of_volume(cls, mask: BoolArray, voxel_sizes: FloatArray) -> "Geometry":
         """Describe the voxels `volume[mask]` of a 3D mask."""
-        places = np.argwhere(mask) * voxel_sizes
-        return cls(len(places), (Lattice(slice(None), mask, voxel_sizes, places),))
+        return cls(int(np.count_nonzero(mask)), (Lattice(slice(None), mask, voxel_sizes),))
 
     @property
     def sheets(self) -> list[Sheet]:

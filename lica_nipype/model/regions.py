@@ -32,7 +32,7 @@ class Regions:
 
     def count(self, chosen: BoolArray) -> IntArray:
         """Return how many of the `chosen` voxels (voxels,) lie in each region."""
-        marks = np.broadcast_to(chosen, self.labels.shape)
+        marks = (self.labels > 0) & chosen
         return np.bincount(self.labels[marks], minlength=len(self.peaks) + 1)[1:]
 
     @property
@@ -48,9 +48,9 @@ class Regions:
 
 def loadings_in(labels: IntArray, own: FloatArray, others: FloatArray) -> FloatArray:
     """Return the loadings (regions,) of a scan's `own` maps on other people's mean maps."""
-    inside = np.nonzero(labels)
-    numbers, usual = labels[inside] - 1, others[inside]
-    return np.bincount(numbers, own[inside] * usual) / np.bincount(numbers, usual * usual)
+    inside = np.flatnonzero(labels > 0)
+    numbers, usual = labels.take(inside) - 1, others.take(inside)
+    return np.bincount(numbers, own.take(inside) * usual) / np.bincount(numbers, usual * usual)
 
 
 def find_regions(maps: Stack, subjects: Subjects, geometry: Geometry) -> Regions:

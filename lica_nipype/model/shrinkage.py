@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray, Stack
+from lica_nipype.arrays import FloatArray, Stack, blocks
 from lica_nipype.model.subjects import Subjects
 
 _N_BINS = 30
 _PRIOR_PEOPLE = 16
 _VISIT_SHARES = (0.1, 1.0)
+_VALUES_IN_CACHE = 2**16
 _LEAST_NOISE = 1e-4
 
 
@@ -35,14 +36,18 @@ class Prior:
     def posterior(self, unmixed: FloatArray, gains: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the means and variances of one person's maps, all (visits, q, voxels)."""
         quality = (_noise_ratios(gains) / self.usual_ratios).astype(np.float32)
-        noise = self.noise * quality[..., None]
-        weights, deviations = 1 / (self.within + noise), unmixed - self.mean
-        unknown = 1 / (1 + self.between * weights.sum(axis=0))
-        personal = unknown * self.between * (weights * deviations).sum(axis=0)
-        share = self.within * weights
-        centre_variance = unknown * self.between + unknown**2 * self.mean_variance
-        means = self.mean + personal + share * (deviations - personal)
-        return means, share * noise + (1 - share) ** 2 * centre_variance
+        means, variances = np.empty((2, *unmixed.shape), np.float32)
+        for rows in blocks(len(self.mean), _VALUES_IN_CACHE // unmixed[:, 0].size):
+            between, within, mean = self.between[rows], self.within[rows], self.mean[rows]
+            noise = self.noise[rows] * quality[:, rows, None]
+            weights, deviations = 1 / (within + noise), unmixed[:, rows] - mean
+            unknown = 1 / (1 + between * weights.sum(axis=0))
+            personal = unknown * between * (weights * deviations).sum(axis=0)
+            share = within * weights
+            centre_variance = unknown * between + unknown**2 * self.mean_variance[rows]
+            means[:, rows] = mean + personal + share * (deviations - personal)
+            variances[:, rows] = share * noise + (1 - share) ** 2 * centre_variance
+        return means, variances
 
 
 def _noise_ratios(gains: FloatArray) -> FloatArray:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from lica_nipype.arrays import FloatArray, IntArray, cross, parallel_map, standardised
 from lica_nipype.errors import InputError
@@ -85,7 +84,8 @@ def _displacements(
     The brain is stretched to a ball, turned and shifted. Without a `geometry`, values move along
     their order.
     """
-    from scipy.stats import ortho_group  # slow to import
+    from scipy.spatial import KDTree  # These two are slow to import.
+    from scipy.stats import ortho_group
 
     rng = np.random.default_rng(0)
     if geometry is None:

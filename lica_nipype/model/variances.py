@@ -14,6 +14,7 @@ from lica_nipype.arrays import FloatArray, Stack, blocks, cross, parallel_map
 from lica_nipype.model.subjects import Subjects
 
 _VALUES_IN_A_BLOCK = 2**20
+_MOST_IN_A_BLOCK = 2**24
 _TINY = 1e-12
 
 
@@ -32,7 +33,8 @@ class Variances:
 
 def voxel_blocks(maps: Stack) -> list[slice]:
     """Return blocks of voxels that are small enough to hold in memory for all scans at once."""
-    return blocks(maps.shape[2], max(2048, _VALUES_IN_A_BLOCK // maps.shape[0]))
+    size = max(2048, _VALUES_IN_A_BLOCK // maps.shape[0])  # Narrower reads from disk are slow.
+    return blocks(maps.shape[2], min(size, _MOST_IN_A_BLOCK // maps.shape[0]))
 
 
 def column_basis(matrix: FloatArray, scale: float = 1.0) -> FloatArray:

@@ -1,5 +1,6 @@
 """The page's tests and its list of findings, as plain values for the template."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,11 @@ def _rows(context: Context, findings: pd.DataFrame, judged: Thresholded) -> dict
     return found
 
 
+def _draw(plot: Callable[..., Any], context: Context, summary: Row) -> Any:
+    """Read a contrast again to draw it, so that its maps are not held until then."""
+    return plot(context, Thresholded.of(read_contrast(summary, context.results._analysis)))
+
+
 def tests(context: Context, show: Gallery, viewer: Viewer | None) -> list[Row]:
     """Describe each contrast. Maps are read and dropped one contrast at a time."""
     found, findings = [], context.results.findings
@@ -80,10 +86,12 @@ def tests(context: Context, show: Gallery, viewer: Viewer | None) -> list[Row]:
             "matrix": None,
         }
         if counts.any():
-            test["map"] = show(plots.plot_contrast(context, judged), f"contrast-{name}_maps")
+            test["map"] = show(
+                f"contrast-{name}_maps", _draw, plots.plot_contrast, context, summary
+            )
         if tables["connectivity"]["count"]:
-            figure = plots.plot_connectivity(context, judged)
-            test["matrix"] = show(figure, f"contrast-{name}_connectivity")
+            arguments = plots.plot_connectivity, context, summary
+            test["matrix"] = show(f"contrast-{name}_connectivity", _draw, *arguments)
         if viewer:
             viewer.add(judged)
         found.append(test | tables)

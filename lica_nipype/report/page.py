@@ -41,7 +41,7 @@ def _render(content: dict[str, Any]) -> str:
 
 
 def _content(context: Context, methods: Methods, show: Gallery) -> dict[str, Any]:
-    """Draw every figure, and return the template's variables."""
+    """Ask for every figure, and return the template's variables."""
     record, everything = context.record, range(len(context.components))
     viewer = Viewer(context) if context.is_volume else None
     has_pairs = len(everything) > 1
@@ -64,15 +64,15 @@ def _content(context: Context, methods: Methods, show: Gallery) -> dict[str, Any
         "most_people": charts.MOST_PEOPLE,
         "cells": context.cells,
         "sample": sections.sample(context),
-        "overview": show(map_figures.plot_components(context, everything), "components"),
+        "overview": show("components", map_figures.plot_components, context, everything),
         "networks": sections.networks(context, show),
-        "strength": show(charts.plot_strength(context), "strength"),
+        "strength": show("strength", charts.plot_strength, context),
         "strength_curves": [
-            show(charts.plot_strength(context, name), f"strength_along-{label}")
+            show(f"strength_along-{label}", charts.plot_strength, context, name)
             for name, label in context.curves.items()
         ],
         "dropout": sections.dropout(context),
-        "connectivity": has_pairs and show(charts.plot_connectivity(context), "connectivity"),
+        "connectivity": has_pairs and show("connectivity", charts.plot_connectivity, context),
         "tests": tests,
         "significant": findings.strongest_first(tests),
         "individuals": sections.individuals(context),
@@ -94,7 +94,11 @@ def build_report(results: Results, reference_maps: str | None = None) -> Path:
     with results._computing(), collect_warnings(*results.description["Warnings"]) as warnings:
         context = Context.of(results, reference_maps)
         methods = Methods(context)
-        content = _content(context, methods, Gallery(figure_folder(root, desc)))
+        gallery = Gallery(figure_folder(root, desc))
+        content = _content(context, methods, gallery)
+        for along in (None, *context.curves):  # What figures share is computed before they part.
+            context.trajectories(along)
+        gallery.draw()
     write_text(log_file(root, desc, "CITATION.md"), methods.markdown())
     write_text(log_file(root, desc, "CITATION.bib"), methods.bibtex())
     write_text(report_file(root, desc), _render(content | {"warnings": warnings}))

@@ -85,15 +85,15 @@ def networks(context: Context, show: Gallery) -> list[dict[str, Any]]:
             "regions": None,
         }
         if context.can_draw:
-            card["map"] = show(map_figures.plot_card(context, index))
-            figure = map_figures.plot_predictions(context, index)
-            card["predictions"] = show(figure, f"{component}_predictions")
+            card["map"] = show(None, map_figures.plot_card, context, index)
+            name = f"{component}_predictions"
+            card["predictions"] = show(name, map_figures.plot_predictions, context, index)
         if component in set(context.regions["component"]):
-            card["regions"] = show(map_figures.plot_regions(context, index), f"{component}_regions")
-        figure = charts.plot_trajectories(context, index)
-        card["trajectories"] = show(figure, f"{component}_trajectories")
+            card["regions"] = show(f"{component}_regions", map_figures.plot_regions, context, index)
+        name = f"{component}_trajectories"
+        card["trajectories"] = show(name, charts.plot_trajectories, context, index)
         card["curves"] = [
-            show(charts.plot_trajectories(context, index, name), f"{component}_along-{label}")
+            show(f"{component}_along-{label}", charts.plot_trajectories, context, index, name)
             for name, label in context.curves.items()
         ]
         cards.append(card)
@@ -134,8 +134,8 @@ def quality(context: Context, show: Gallery) -> dict[str, Any]:
     """Return the quality figures, the runs left out and the visits that fit badly."""
     runs, ledger = context.runs, context.results.ledger
     return {
-        "figure": show(plot_quality(context), "quality"),
-        "mask": show(map_figures.plot_mask(context), "mask") if context.can_draw else None,
+        "figure": show("quality", plot_quality, context),
+        "mask": show("mask", map_figures.plot_mask, context) if context.can_draw else None,
         "n_runs": len(runs),
         "ledger": context.description.get("Ledger", []),
         "joins": context.description.get("Joins", []),

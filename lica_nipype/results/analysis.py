@@ -180,7 +180,8 @@ class Results:
         retested = {name for result in results for name in tables.retested_regions(result)}
         with self._computing() as model:
             means = {k: x for own in results for k, x in tables.cluster_means(model, own).items()}
-            return tables.values_table(model, self._stored_testing, means, retested)
+            parts = tables.values_in_parts(model, self._stored_testing, means, retested)
+            return pd.concat(parts, ignore_index=True)
 
     @property
     def findings(self) -> pd.DataFrame:

@@ -1,12 +1,12 @@
 """The group's tables of regions, values and findings."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lica_nipype.arrays import FloatArray
+from lica_nipype.arrays import FloatArray, blocks
 from lica_nipype.images.grid import Mask
 from lica_nipype.inputs.design import StudyDesign, with_session_ids
 from lica_nipype.inputs.ledger import qc_rows
@@ -24,6 +24,7 @@ from lica_nipype.store.names import Names
 from lica_nipype.store.writing import as_text, write_numbered, write_table
 
 _VALUE_COLUMNS = ("measure", "name", "value")
+_ROWS_AT_ONCE = 100_000
 _MEASURES = {
     "region": "The region's loading, scaled so that the average participant at baseline has 1.",
     "strength": "The natural logarithm of the network's amplitude.",
@@ -95,38 +96,44 @@ def retested_regions(result: ContrastResult) -> set[str]:
     return set(result.regions["name"][result.regions["retested"].astype(bool)])
 
 
-def values_table(
+def values_in_parts(
     model: GroupModel,
     settings: Testing,
     clusters: Mapping[str, FloatArray],
     retested: Collection[str],
-) -> pd.DataFrame:
-    """Return a row for each modelled visit and measure, on the scale on which it is tested."""
+) -> Iterator[pd.DataFrame]:
+    """Yield a row for each modelled visit and measure, as it is tested, some visits at a time."""
     measures = model.measures(settings)
     if clusters:
         measures["cluster"] = list(clusters), np.column_stack(list(clusters.values()))
     labels = [(measure, name) for measure, (names, _) in measures.items() for name in names]
-    values = np.hstack([own for _, own in measures.values()], dtype=float)
     visits = with_session_ids(model.design.table)
     for column in {*_VALUE_COLUMNS, "retested"} & set(visits):  # a covariate called "value", say
         free = f"{column}_covariate"
         while free in visits:
             free += "_"
         visits = visits.rename(columns={column: free})
-    table = visits.iloc[np.repeat(np.arange(len(values)), len(labels))].reset_index(drop=True)
-    columns = *np.tile(np.array(labels, object).T, len(values)), values.ravel()
-    for place, (column, content) in enumerate(zip(_VALUE_COLUMNS, columns, strict=True)):
-        table.insert(2 + place, column, content)
-    return table.assign(retested=table["name"].isin(retested))
+    for block in blocks(len(visits), _ROWS_AT_ONCE // len(labels)):
+        values = np.hstack([own[block] for _, own in measures.values()], dtype=float)
+        rows = np.repeat(np.arange(block.start, block.stop), len(labels))
+        table = visits.iloc[rows].reset_index(drop=True)
+        columns = *np.tile(np.array(labels, object).T, len(values)), values.ravel()
+        for place, (column, content) in enumerate(zip(_VALUE_COLUMNS, columns, strict=True)):
+            table.insert(2 + place, column, content)
+        yield table.assign(retested=table["name"].isin(retested))
 
 
-def write_values(names: Names, table: pd.DataFrame) -> None:
-    """Write the table from `values_table`. Its covariate columns are escaped in place."""
+def _escaped(table: pd.DataFrame) -> pd.DataFrame:
     for column in table.columns[2 + len(_VALUE_COLUMNS) :]:
         table[column] = table[column].map({x: as_text(x) for x in table[column].unique()})
+    return table.rename(columns=as_text)
+
+
+def write_values(names: Names, parts: Iterable[pd.DataFrame]) -> None:
+    """Write the table from `values_in_parts`."""
     write_table(
         names.group("values"),
-        table.rename(columns=as_text),
+        map(_escaped, parts),
         "A row for each modelled visit and each measure, beside the design's columns. The values "
         "are not shrunk, and are fit for statistics, except for cluster means and regions marked "
         "as retested. A label that a spreadsheet would run as a formula has an apostrophe first.",

@@ -75,11 +75,3 @@ class Size:
 
     def report(self, n_threads: int) -> Needs:
         return Needs(self.inference(n_threads).memory_gb + 0.5, 30, n_threads)
-
-    def output_gb(self, level: str) -> float:
-        group = 2 * self.n_scans + 6 * self.n_contrasts
-        return self._map_gb * (2 * self.n_scans + group * (level == "group"))
-
-    def work_gb(self) -> float:
-        """Return the work folder's largest size, which it has during the fit."""
-        return self._map_gb * self.n_scans * (2 + self.settings.fitting.sees_design)

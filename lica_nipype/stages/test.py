@@ -33,7 +33,7 @@ from lica_nipype.results.tables import (
     cluster_means,
     qc_table,
     retested_regions,
-    values_table,
+    values_in_parts,
     write_findings,
     write_individuals,
     write_regions,
@@ -171,7 +171,7 @@ def _write_findings(
     write_regions(stored.names, stored.mask, model)
     means = {k: x for own in answers for k, x in own.families["cluster"].significant.items()}
     retested = {name for answer in answers for name in answer.retested}
-    write_values(stored.names, values_table(model, testing, means, retested))
+    write_values(stored.names, values_in_parts(model, testing, means, retested))
 
 
 def _write_prediction(

@@ -1,12 +1,11 @@
 """Atomic writes: a reader sees a whole file or none."""
 
 import csv
-import io
 import json
 import math
 import re
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -95,14 +94,16 @@ def _cell(value: Any) -> Any:
     return "n/a" if value is None else value
 
 
-def write_table(path: Path, table: pd.DataFrame, description: str, **fields: Any) -> None:
-    """Write a table as TSV, with `n/a` for missing values, and write its sidecar."""
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(table.columns)
-    columns = (map(_cell, column.tolist()) for _, column in table.items())
-    writer.writerows(zip(*columns, strict=True))
-    write_text(path, text.getvalue())
+def write_table(
+    path: Path, table: pd.DataFrame | Iterable[pd.DataFrame], description: str, **fields: Any
+) -> None:
+    """Write a table, or its parts, as TSV with `n/a` for missing values, and write its sidecar."""
+    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+        for number, part in enumerate([table] if isinstance(table, pd.DataFrame) else table):
+            writer.writerows([part.columns] * (number == 0))
+            columns = (map(_cell, column.tolist()) for _, column in part.items())
+            writer.writerows(zip(*columns, strict=True))
     write_sidecar(path, description, **fields)
 
 
@@ -141,17 +142,15 @@ def write_maps(
             return
         stored_as = {"b": np.uint8, "i": np.int32}.get(values.dtype.kind, np.float32)
         volume: Any = np.full(grid.size, fill, stored_as)
-        shape = (*values.shape[:-1], grid.size)
-        header = grid.image(np.broadcast_to(volume, shape), names, step).header
-        header.set_data_offset(352)
-        header.set_slope_inter(1, 0)
+        header = grid.header(values.shape[:-1], stored_as, step)
 
         def volumes() -> Iterator[memoryview]:
+            inside = np.flatnonzero(mask.inside)
             for row in np.atleast_2d(values):
-                volume[mask.inside] = row
+                volume[inside] = row
                 yield volume.data
 
-        write_gzip(file, header.binaryblock + bytes(4), volumes())
+        write_gzip(file, header, volumes())
 
 
 def write_numbered(

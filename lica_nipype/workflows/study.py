@@ -7,6 +7,7 @@ from typing import Any
 from bids.layout import BIDSLayout
 from nipype import Merge, Node, Workflow
 
+from lica_nipype.arrays import blocks
 from lica_nipype.errors import InputError
 from lica_nipype.inputs.entries import Inventory
 from lica_nipype.interfaces.ppca_whitening import ReduceVisits
@@ -15,6 +16,9 @@ from lica_nipype.stages.plan import Plan, make_plan
 from lica_nipype.stages.plan_visits import PlannedVisit
 from lica_nipype.workflows.group import GROUP_OUTPUTS, group_graph
 from lica_nipype.workflows.nodes import PathLike, ports, settings_from, stage_node
+
+MOST_NODES = 250
+"""Beyond this many people a node takes several, since Nipype's work grows with nodes squared."""
 
 
 def init_lica_wf(
@@ -73,14 +77,15 @@ def init_lica_wf(
     return study_graph(name, plan, omp_nthreads, mem_gb)
 
 
-def _person_graph(plan: Plan, number: int, visits: list[PlannedVisit]) -> Workflow:
-    """Build the graph that denoises and reduces one person's visits, and may project them."""
+def _people_graph(plan: Plan, number: int, people: list[list[PlannedVisit]], unit: str) -> Workflow:
+    """Build the graph that denoises and reduces some people's visits, and may project them."""
+    visits = [visit for own in people for visit in own]
     label = visits[0].record.visit[0]
     needs = plan.size.reduction([visit.record.n_volumes for visit in visits])
     runs, root = tuple(visit.inputs for visit in visits if not visit.stored), str(plan.output_dir)
     node = stage_node(ReduceVisits, "reduce", plan.settings, needs, visits=runs, output_dir=root)
     node.inputs.stored_files = [str(visit.stored.sidecar) for visit in visits if visit.stored]
-    node.plugin_args["progress"] = "Denoising", "people"
+    node.plugin_args["progress"] = "Denoising" if runs else "Projecting", unit
     workflow = Workflow(f"sub_{label.replace('+', '_')}{f'_{number}' * ('+' in label)}_wf")
     workflow.add_nodes([node])
     return workflow
@@ -94,8 +99,11 @@ def _is_done(plan: Plan, visits: list[PlannedVisit]) -> bool:
 def study_graph(name: str, plan: Plan, n_threads: int, memory_gb: float | None) -> Workflow:
     """Build the graph that carries out a plan."""
     everyone = (list(own) for _, own in groupby(plan.visits, lambda visit: visit.record.visit[0]))
-    pending = (visits for visits in everyone if not _is_done(plan, visits))
-    people = [_person_graph(plan, number, visits) for number, visits in enumerate(pending)]
+    pending = [visits for visits in everyone if not _is_done(plan, visits)]
+    size = -(-len(pending) // MOST_NODES)
+    unit = "people" if size == 1 else f"batches of {size} people"
+    batches = enumerate(blocks(len(pending), size))
+    people = [_people_graph(plan, number, pending[batch], unit) for number, batch in batches]
     inputnode = ports("inputnode", ["reduced_files"])
     inputnode.inputs.reduced_files = [str(v.stored.sidecar) for v in plan.visits if v.stored]
     outputnode = ports("outputnode", ["reduced_files", *GROUP_OUTPUTS])
