@@ -10,7 +10,7 @@ STUDY := demo/study
 SIMULATION := bids_examples/demo/code/simulation.json
 ANALYSIS := --formula "group + age" $(DEMO_ARGS)
 
-.PHONY: help demo test lint docs bench paper image pins descriptor
+.PHONY: help demo test lint docs pictures bench paper image pins descriptor
 
 help:
 	@sed -n 's/^\([a-z]*\):.*## \(.*\)/make \1\t\2/p' Makefile | expand -t 18
@@ -34,10 +34,7 @@ demo/.simulated: $(SIMULATION) | $(VENV)/.product
 
 demo: $(VENV)/.product demo/.simulated ## simulate a study and analyse it, in demo/
 	$(BIN)/lica-nipype $(STUDY) demo/lica group -w demo/work $(ANALYSIS)
-	@echo
-	@echo "The report:          demo/lica/desc-lica_report.html"
-	@echo "Networks and tests:  demo/lica/tpl-MNI152NLin2009cAsym/func/"
-	@echo "What was planted:    $(STUDY)/derivatives/truth/, and bids_examples/README.md"
+	@echo "To compare with what was planted, see bids_examples/README.md."
 
 test: $(VENV)/.tools ## run the tests; those that need root, SLURM, Chromium or Workbench skip without
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
@@ -50,6 +47,9 @@ lint: $(VENV)/.tools ## check style, types and the direction of imports
 
 docs: $(VENV)/.tools ## build the manual, in site/
 	$(BIN)/mkdocs build --strict
+
+pictures: demo $(VENV)/.tools ## draw the manual's pictures, from the demo
+	$(BIN)/python -m benchmarks.pictures
 
 bench: $(VENV)/.tools ## measure speed and memory
 	$(BIN)/python -m benchmarks.speed

@@ -2,6 +2,22 @@ site_name: lica-nipype
 theme:
   name: readthedocs
   highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_"]
 validation:
   omitted_files: warn
   anchors: warn
@@ -10,11 +26,13 @@ nav:
   - index.md
   - Using it:
       - tutorial.md
+      - concepts.md
       - designs.md
       - networks.md
       - inputs.md
       - covariates.md
       - pipelines.md
+      - surfaces.md
       - report.md
       - troubleshooting.md
   - Running it:
@@ -26,6 +44,8 @@ nav:
       - options.md
       - outputs.md
       - api.md
+      - reference.md
+      - glossary.md
       - formats.md
       - simulation.md
   - Background:

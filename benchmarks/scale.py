@@ -56,7 +56,14 @@ def run(desc, *options):
     reductions = megabytes((OUT / "out").glob("sub-*/*/func/*PCA*")) / 1024
     before, expected = gigabytes_in(OUT / "out"), forecast(command)
     found = measure(command, 1)
-    print(*(f"{at:.0f} {line[9:90]}" for at, line in found.lines if "Finished" in line), sep="\n")
+    print(
+        *(
+            f"{at:.0f} {line[9:90]}"
+            for at, line in found.lines
+            if "Finished" in line and "sub_" not in line
+        ),
+        sep="\n",
+    )
     return {
         "seconds": found.seconds,
         "core-seconds": found.cpu_seconds,

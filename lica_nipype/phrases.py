@@ -41,6 +41,11 @@ def p_value(value: Any) -> str:
     return number(value, ".5f" if 0.0495 <= value < 0.05 else ".4f" if value < 0.01 else ".3f")
 
 
+def printable(text: str) -> str:
+    """Turn line breaks and other control characters into spaces."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
 def some(items: Iterable[object], limit: int = 8) -> str:
     """Join the distinct items with commas, ending with "and 3 more" beyond `limit`."""
     names = list(dict.fromkeys(map(str, items)))

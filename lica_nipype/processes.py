@@ -49,10 +49,10 @@ def forked_results(jobs: Sequence[Callable[[], Result]]) -> Iterator[Result]:
         following = {receiver: share for share, receiver in enumerate(receivers)}
         for index, job in enumerate(jobs):
             while index not in done and receivers[index % count] in following:
-                for ready in wait(list(following)):
+                for ready in list[Any](wait(list(following))):
                     place = following.pop(ready)
                     with suppress(EOFError, OSError):
-                        done[place] = ready.recv()  # type: ignore[union-attr]
+                        done[place] = ready.recv()
                         following[ready] = place + count
             yield done.pop(index) if index in done else job()
     finally:

@@ -475,6 +475,12 @@ class Outputs(Section):
     reference_maps: str | None = _setting(
         None, "a 4D image of known networks, after which the networks found are named", "FILE"
     )
+    atlas: str | None = _setting(
+        None,
+        "a label image, with a .tsv of index and name beside it, after which regions and clusters "
+        "are named (default: AAL, in adult MNI space and on fsLR 32k)",
+        "FILE",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

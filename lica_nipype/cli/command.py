@@ -14,10 +14,12 @@ from typing import Any
 
 from lica_nipype import __version__
 from lica_nipype.cli import overview
+from lica_nipype.cli.closing import closing_lines
 from lica_nipype.cli.config import read_config
 from lica_nipype.cli.logs import Messages
 from lica_nipype.cli.options import OPTIONS
 from lica_nipype.errors import InputError, Problems, collect_warnings
+from lica_nipype.phrases import duration
 from lica_nipype.plugins.execution import (
     Execution,
     check_execution,
@@ -183,6 +185,7 @@ def _execute(
         run_workflow(workflow, resources.execution, root / "logs")
         if plan.level == "group":  # in the form that --config-file reads
             write_json(log_file(root, desc, "settings.json"), plan.settings.options())
+            log.info(closing_lines(root, desc))
         # Nobody would find a work folder that is hidden among the outputs.
         if options.get("clean_workdir") or work_dir.is_relative_to(root / HIDDEN):
             shutil.rmtree(work_dir / name, ignore_errors=True)
@@ -192,4 +195,4 @@ def _execute(
     report = report_file(root, desc)
     has_report = plan.level == "group" and report.exists()
     where = f"Open {report}" if has_report else f"The outputs are in {root}"
-    log.info(f"Done in {time.monotonic() - started:.0f} s. {where}")
+    log.info(f"Done in {duration(time.monotonic() - started)}. {where}")

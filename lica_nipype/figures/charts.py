@@ -72,8 +72,8 @@ def titled_figure(title: str, groups: Sequence[str], body: float) -> tuple[Figur
     return figure, top
 
 
-def _people(axes: Any, cells: Cells, values: FloatArray) -> None:
-    """Draw a sample of people: a thin line for each, or a dot for someone scanned once."""
+def _people(axes: Any, cells: Cells, values: FloatArray, with_points: bool) -> None:
+    """Draw a sample of people as thin lines. Visits are dots too if asked, or if they are alone."""
     people = cells.design.subjects.scans
     chosen = np.sort(np.random.default_rng(0).permutation(len(people))[:MOST_PEOPLE])
     for group in np.unique(cells.group_of):
@@ -85,7 +85,7 @@ def _people(axes: Any, cells: Cells, values: FloatArray) -> None:
             points = np.column_stack([cells.place_of[own] + shift, values[own]]).tolist()
             if len(own) > 1:
                 lines += [*points, [np.nan, np.nan]]
-            else:
+            if len(own) == 1 or with_points:
                 dots += points
         if lines:
             axes.plot(*np.transpose(lines), c=colour_of(group), lw=0.5, alpha=0.22)
@@ -93,9 +93,11 @@ def _people(axes: Any, cells: Cells, values: FloatArray) -> None:
             axes.plot(*np.transpose(dots), ".", c=colour_of(group), ms=4, mew=0, alpha=0.35)
 
 
-def _course(axes: Any, cells: Cells, values: FloatArray, predicted: FloatArray) -> None:
+def draw_course(
+    axes: Any, cells: Cells, values: FloatArray, predicted: FloatArray, with_points: bool = False
+) -> None:
     """Draw one panel. `predicted` is (estimate and two limits, groups, occasions)."""
-    _people(axes, cells, values)
+    _people(axes, cells, values, with_points)
     for group, (estimate, low, high) in enumerate(predicted.transpose(1, 0, 2)):
         colour, places = COLOURS[group], cells.places
         if cells.is_timed:
@@ -133,7 +135,7 @@ def _courses(
         left = 0.58 + column * pitch
         axes = add_panel(figure, left, top + 0.2 + row * step, pitch - 0.45, height)
         axes.set_title(short(label, int(pitch * 17)), size=7)
-        _course(axes, cells, values, predicted[..., number])
+        draw_course(axes, cells, values, predicted[..., number])
         if column == 0:
             axes.set_ylabel(units)
     return figure
@@ -161,9 +163,7 @@ def plot_strength(data: FigureData, along: str | None = None) -> Figure:
     title = "Strength: the standard deviation of each network's time course"
     units = data.units.replace("percent of the", "% of")
     count = 3 if len(panels) in (1, 2, 3, 5, 6, 9) else 4
-    cells = data.cells_along(along)
-    predicted = np.exp(cells.predict(np.log(data.amplitudes)))  # as logarithms, like the tests
-    return _courses(cells, title, units, panels, predicted, count)
+    return _courses(data.cells_along(along), title, units, panels, data.strengths(along), count)
 
 
 @styled

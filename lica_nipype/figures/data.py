@@ -143,6 +143,10 @@ class FigureData:
         """(modelled scans, q) each network's strength."""
         return self.model.fit.amplitudes[self.model.design.rows]
 
+    def strengths(self, along: str | None = None) -> FloatArray:
+        """Return the predicted amplitudes. They are modelled as logarithms, as in the tests."""
+        return np.exp(self.cells_along(along).predict(np.log(self.amplitudes)))
+
     @cached_property
     def runs(self) -> pd.DataFrame:
         """The QC table, with each run's `session` and its visit's `group` (-1 for none)."""

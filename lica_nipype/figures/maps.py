@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from lica_nipype.arrays import BoolArray, FloatArray, blocks
 from lica_nipype.errors import InputError
 from lica_nipype.figures.data import MAP_THRESHOLD, FigureData
-from lica_nipype.figures.profiles import structure_name
 from lica_nipype.figures.sheets import Tile, sheet
 from lica_nipype.figures.slices import Scale
 from lica_nipype.figures.style import MUTED, WIDTH, add_panel, new_figure, short, styled
+from lica_nipype.images.atlas import structure_name
 from lica_nipype.images.grid import SurfaceGrid
 from lica_nipype.phrases import count
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from lica_nipype.arrays import FloatArray, IntArray, Stack
 from lica_nipype.figures.cells import Cells
+from lica_nipype.images.atlas import structure_name
 from lica_nipype.images.grid import Mask
 from lica_nipype.model.variances import voxel_blocks
 from lica_nipype.phrases import count, number
@@ -40,11 +41,6 @@ class Profile:
     regions: list[Region]
     are_tested: bool
     """Whether `regions` are the tested ones. If the network has none, they are its main parts."""
-
-
-def structure_name(name: str) -> str:
-    """Return a CIFTI structure's name in plain words, such as "cortex left"."""
-    return name.removeprefix("CIFTI_STRUCTURE_").replace("_", " ").lower()
 
 
 def _size_and_place(voxels: IntArray, peak: int, mask: Mask) -> str:

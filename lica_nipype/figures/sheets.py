@@ -53,6 +53,25 @@ def _draw_tile(axes: Any, tile: Tile, left: float, top: float, inch: float, heig
         left += columns + _GAP
 
 
+def _canvas(figure: Figure) -> Any:
+    """Cover a figure with invisible axes whose units are inches from the top left."""
+    width, height = figure.get_size_inches()
+    axes = add_panel(figure, 0, 0, width, height)
+    axes.set_axis_off()
+    axes.set(xlim=(0, width), ylim=(height, 0), autoscale_on=False, xticks=[], yticks=[])
+    return axes
+
+
+def add_tile(
+    figure: Figure, tile: Tile, top: float, width: float, height: float, scale: Scale
+) -> None:
+    """Draw one tile as large as fits at a figure's left edge, with a colour bar below it."""
+    shapes, axes = np.array([each.pixels.shape[:2] for each in tile.pictures]), _canvas(figure)
+    inch = min((width - _GAP * len(shapes)) / shapes[:, 1].sum(), height / shapes[:, 0].max())
+    _draw_tile(axes, tile, 0.04, top, inch, inch * shapes[:, 0].max())
+    _colour_bar(axes, scale, width, top + height + 0.19)
+
+
 def sheet(
     tiles: Sequence[Sequence[Tile]],
     scale: Scale | None,
@@ -79,9 +98,7 @@ def sheet(
     bottom = top + len(tiles) * step
     total = bottom + 0.26 * bool(scale)
     figure = new_figure(width, total)
-    axes = add_panel(figure, 0, 0, width, total)
-    axes.set_axis_off()
-    axes.set(xlim=(0, width), ylim=(total, 0), autoscale_on=False, xticks=[], yticks=[])
+    axes = _canvas(figure)
     axes.text(0.04, 0.05, short(title, 95), size=8.5, weight="bold", va="top")
     lefts = margin + np.arange(count) * (across + _BETWEEN)
     for left, label in zip(lefts, columns, strict=False):

@@ -10,6 +10,8 @@ import matplotlib.style
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from lica_nipype.phrases import printable
+
 WIDTH = 7.2
 """The width of a figure in inches, which is two columns of a journal."""
 INK, MUTED, FAINT = "#1d2733", "#5d6975", "#c9d0d6"
@@ -76,7 +78,7 @@ def short(label: str, most: int = 28) -> str:
 
     Characters that SVG cannot hold become spaces.
     """
-    label = "".join(letter if letter.isprintable() else " " for letter in label)
+    label = printable(label)
     half = (most - 1) // 2
     return label if len(label) <= most else f"{label[:half]}\N{HORIZONTAL ELLIPSIS}{label[-half:]}"
 

@@ -108,7 +108,7 @@ def by_coordinates(maps: FloatArray, mask: Mask, space: str | None) -> Naming:
     return _matched(np.maximum(values, 0), references, list(usable), SEITZMAN)
 
 
-def _other_space(path: Path, space: str | None) -> str | None:
+def other_space(path: Path, space: str | None) -> str | None:
     """Return the space in a file's name if it conflicts with the data's, and otherwise None."""
     entities = parse_entities(path.name)
     own = entities.get("space") or entities.get("tpl")
@@ -122,7 +122,7 @@ def by_reference(
     """Name maps (q, voxels) by their correlation with each volume of `file`, within the mask."""
     path, grid = file.path, mask.grid
     values = np.nan_to_num(file.read(), posinf=0, neginf=0)
-    if other := _other_space(path, space):
+    if other := other_space(path, space):
         return _unnamed(len(maps), f"{path.name} is in space {other}, and the data in {space}.")
     if file.grid == grid:
         references = values[:, mask.inside]

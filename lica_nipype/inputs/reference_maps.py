@@ -14,7 +14,7 @@ def map_names(file: ImageFile) -> list[str]:
     table = sidecar(file.path).with_suffix(".tsv")
     names = list(file.map_names) or [""] * file.n_volumes
     if table.is_file():
-        names = _listed(table)
+        names = [name for _, name in sorted(listed_names(table).items())]
         if len(names) != file.n_volumes:
             raise InputError(
                 f"{table} must have a column called name, with a row for each of the "
@@ -23,21 +23,21 @@ def map_names(file: ImageFile) -> list[str]:
     return [name or f"reference map {number}" for number, name in enumerate(names, 1)]
 
 
-def _listed(path: Path) -> list[str]:
-    """Read the table's names, in the order of its column `index` if it has one."""
+def listed_names(path: Path, needs_index: bool = False) -> dict[int, str]:
+    """Read a table's column `name`, by its column `index` or, if it has none, by row."""
     table = read_table(path, ["name"])
     name, index = table.find("name"), table.find("index")
-    if name is None:
-        return []
+    if name is None or (needs_index and index is None):
+        return {}
     if shifted := [row.line for row in table.rows if table.overflows(row)]:
         raise InputError(f"{path}, line {shifted[0]}: more cells than columns. Quote the name.")
     names = table.column(name)
     if odd := table.encoding_assumed and [text for text in names if not text.isascii()]:
         warn_of_encoding(path, odd[0])
     if index is None:
-        return names
+        return dict(enumerate(names))
     whole = (re.fullmatch(r"(\d{1,9})(\.0*)?", text) for text in table.column(index))
     numbers = {int(found[1]): own for found, own in zip(whole, names, strict=True) if found}
     if len(numbers) != len(names):
         raise InputError(f"{path}: index must give each row a whole number of its own. Mend it.")
-    return [numbers[number] for number in sorted(numbers)]
+    return numbers

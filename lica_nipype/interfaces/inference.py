@@ -14,7 +14,7 @@ from lica_nipype.store.dataset import check_desc, check_ours, describe
 from lica_nipype.store.fits import StoredFit
 
 
-@with_settings(Questions, Testing)
+@with_settings(Questions, Testing, "atlas")
 class _Inputs(DesignInputs):
     model_file = File(exists=True, mandatory=True, desc="from EMFit")
     keep_fit = traits.Bool(
@@ -74,6 +74,7 @@ class Inference(StageInterface):
         source = StoredFit.open(Path(self.inputs.model_file).absolute())
         names = self.inputs.copyable_trait_names()
         own = {name: self._given(name) for name in SETTINGS if name in names}
+        own["atlas"] = own["atlas"] and str(Path(own["atlas"]).absolute())
         settings = Settings.from_options(self._given("provenance", {}) | own)
         desc = settings.outputs.desc
         check_ours(root)

@@ -61,6 +61,8 @@ class Supervised(PluginBase):
         config["execution"]["poll_sleep_duration"] = self.poll_seconds
         self.pending_tasks: list[Any] = []
         self._failures: list[Failure] = []
+        self._stages: set[str | None] = {None}
+        """The stages that have been announced. A node names its own in `plugin_args`."""
         self._progress = _progress_by_node(graph)
         # Nodes that run in this process may share a login node with other people.
         with Interruptions() as self._interruptions, threadpool_limits(1):
@@ -85,6 +87,9 @@ class Supervised(PluginBase):
         self._interruptions.check()
         if callback := self.plugin_args.get("status_callback"):
             callback(node, status)
+        if status == "start" and (stage := node.plugin_args.get("stage")) not in self._stages:
+            self._stages.add(stage)
+            log.info(stage)
         if status == "end":
             log.debug("Finished %s", node.itername)
             if node in self._progress:
@@ -105,12 +110,14 @@ class Supervised(PluginBase):
 
 
 def _progress_by_node(graph: Any) -> dict[Node, Progress]:
-    """Count the nodes whose `plugin_args` name a task and a unit or, if none does, all nodes."""
+    """Count the nodes whose `plugin_args` name a task and a unit, or all of a user's own graph."""
     groups: dict[tuple[str, str], list[Node]] = {}
     for node in graph:
         if label := node.plugin_args.get("progress"):
             groups.setdefault(label, []).append(node)
+    if not groups and not any("stage" in node.plugin_args for node in graph):
+        groups["", "steps done"] = list(graph)
     found: dict[Node, Progress] = {}
-    for (task, unit), nodes in (groups or {("", "steps done"): list(graph)}).items():
+    for (task, unit), nodes in groups.items():
         found |= dict.fromkeys(nodes, Progress(task, len(nodes), unit))
     return found

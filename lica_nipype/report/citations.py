@@ -130,6 +130,11 @@ WORKS = {
         "Threshold-free cluster enhancement: addressing problems of smoothing, threshold "
         "dependence and localisation in cluster inference",
         "NeuroImage", 44, "83-98", "10.1016/j.neuroimage.2008.03.061"),
+    "tzourio2002": Work(
+        "Tzourio-Mazoyer, N. and Landeau, B. and Papathanassiou, D. and others", 2002,
+        "Automated anatomical labeling of activations in SPM using a macroscopic anatomical "
+        "parcellation of the MNI MRI single-subject brain",
+        "NeuroImage", 15, "273-289", "10.1006/nimg.2001.0978"),
     "wang2019": Work(
         "Wang, Y. and Guo, Y.", 2019,
         "A hierarchical independent component analysis model for longitudinal neuroimaging "

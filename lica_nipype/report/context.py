@@ -8,8 +8,8 @@ import pandas as pd
 
 from lica_nipype.figures.data import FigureData
 from lica_nipype.results import Results
+from lica_nipype.results.summary import has_p_study
 from lica_nipype.stats.expressions import file_label
-from lica_nipype.stats.significance import ALPHA
 from lica_nipype.store.fits import FitRecord
 
 _MOST_CURVES = 4
@@ -35,9 +35,7 @@ class Context(FigureData):
 
     @property
     def has_p_study(self) -> bool:
-        """Whether `p_study` was stored, from enough resamples for it to fall under 0.05."""
-        resamples = self.description["Testing"]["n_permutations"]
-        return self.description["FormatVersion"] > 1 and 1 / (1 + resamples) < ALPHA
+        return has_p_study(self.results)
 
     @cached_property
     def regions(self) -> pd.DataFrame:

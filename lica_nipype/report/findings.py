@@ -6,30 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lica_nipype.phrases import count
 from lica_nipype.report.context import Context
 from lica_nipype.report.gallery import Gallery
 from lica_nipype.report.viewer import Viewer
 from lica_nipype.results import plots
 from lica_nipype.results.contrasts import read_contrast
+from lica_nipype.results.summary import findings_by_place, headline, ruled_out, who_was_analysed
 from lica_nipype.results.tables import named_tables
-from lica_nipype.results.thresholds import Thresholded, in_words
+from lica_nipype.results.thresholds import Thresholded
+from lica_nipype.results.wording import in_words, verdict_in_words
 from lica_nipype.stats.significance import ALPHA
 
 MOST_ROWS = 15
+MOST_PLACES = 20
+MOST_SENTENCES = 30
 _ROWS_IF_NOTHING = 5
 
 Row = dict[str, Any]
-
-
-def verdict_in_words(robust: Any, caveat: Any) -> str:
-    """Return a finding's verdict as a sentence. An earlier release's finding has none."""
-    if pd.isna(robust):
-        return ""
-    if not robust:
-        return f"Not robust: it {caveat}."
-    return "Robust: it passed every check" + (
-        "." if pd.isna(caveat) else f" made, but was {caveat}."
-    )
 
 
 def _rows(context: Context, findings: pd.DataFrame, judged: Thresholded) -> dict[str, Any]:
@@ -45,7 +39,11 @@ def _rows(context: Context, findings: pd.DataFrame, judged: Thresholded) -> dict
         table["is_finding"] = table["p_study"] < ALPHA
         if measure == "region":
             table["peak"] = peaks.loc[table["name"]].to_numpy().tolist()
+            table["anatomy"] = table["name"].map(context.regions.set_index("name")["anatomy"])
             table["partner"] = table["paired_with"].fillna("")
+        table["anatomy"] = (
+            table.get("anatomy", pd.Series(dtype=object)).reindex(table.index).fillna("")
+        )
         passing = judged.passing(table)
         shown = passing if len(passing) else table.sort_values("p")[:_ROWS_IF_NOTHING]
         found[measure] = {
@@ -102,3 +100,32 @@ def strongest_first(tests: list[Row]) -> list[Row]:
     """Return every contrast's significant rows, each with its `test`."""
     rows = [row | {"test": test} for test in tests for row in test["passing"]]
     return sorted(rows, key=lambda row: (np.nan_to_num(row["p_study"], nan=1), row["p"]))
+
+
+def lead(context: Context, show: Gallery) -> dict[str, Any]:
+    """Return the top of the page, and the same in a paragraph for a paper."""
+    results = context.results
+    places = findings_by_place(results, context.naming.names)
+    cards = []
+    for number, own in enumerate(places[:MOST_PLACES], start=1):
+        name = f"finding-{number}_{own[0].row['name']}"
+        figure = show(name, plots.plot_finding, context, own[0], as_png=True)
+        cards.append(
+            {"findings": own[:MOST_SENTENCES], "count": len(own), "figure": figure, "file": name}
+        )
+    opening = [who_was_analysed(results), headline(results)]
+    bounds = ruled_out(results) if context.has_p_study and not places else ""
+    text = [f"The analysis held {opening[0]}", opening[1], bounds]
+    for own in places[:MOST_PLACES]:
+        text += [own[0].sentence, own[0].verdict]
+        if len(own) > 1:
+            text.append(f"The same place gave {count(len(own) - 1, 'other finding')}.")
+    if n_exploratory := (results.findings["p_study"] >= ALPHA).sum():
+        text.append(f"A more lenient correction left {count(n_exploratory, 'exploratory result')}.")
+    return {
+        "headline": " ".join(opening),
+        "ruled_out": bounds,
+        "cards": cards,
+        "n_places": len(places),
+        "paragraph": " ".join(filter(None, text)),
+    }

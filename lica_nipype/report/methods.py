@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from pathlib import Path
 
+from lica_nipype.images.atlas import AAL
 from lica_nipype.images.grid import SurfaceGrid
 from lica_nipype.images.naming import LEAST_SCORE, SEITZMAN
 from lica_nipype.images.surfaces import HCP_CREDIT
@@ -39,6 +40,11 @@ _REGRESSORS = {
 }
 
 
+def as_markdown(text: str) -> str:
+    """Escape whatever Markdown would not show as it is."""
+    return re.sub(r"([\\`*_<>\[\]$&|~])", r"\\\1", text)
+
+
 class Methods:
     """The methods text of an analysis, as `paragraphs` and the `references` that they cite."""
 
@@ -63,12 +69,8 @@ class Methods:
 
     def markdown(self) -> str:
         """Return the text and its references as Markdown."""
-
-        def plain(text: str) -> str:
-            return re.sub(r"([\\`*_<>\[\]$&|~])", r"\\\1", text)
-
-        paragraphs = "\n\n".join(map(plain, self.paragraphs))
-        references = "\n".join(f"- {plain(line)}" for line in self.references)
+        paragraphs = "\n\n".join(map(as_markdown, self.paragraphs))
+        references = "\n".join(f"- {as_markdown(line)}" for line in self.references)
         return f"# Methods\n\n{paragraphs}\n\n## References\n\n{references}\n"
 
     def bibtex(self) -> str:
@@ -413,6 +415,9 @@ class Methods:
         text, measures = [], ["the logarithm of each network's amplitude"]
         if len(context.regions):
             text, measures = self._regions(), ["each region's loading", *measures]
+        if atlas := context.description.get("Atlas"):
+            cited = f" {self._cite('tzourio2002')}" if atlas == AAL else ""
+            text.append(f"Regions and clusters were named after their peaks, from {atlas}{cited}.")
         if len(context.components) > 1:
             kind = "correlation"
             if context.testing.connectivity == "partial":

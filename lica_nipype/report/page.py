@@ -15,9 +15,10 @@ from lica_nipype.images.naming import LEAST_SCORE
 from lica_nipype.report import findings, sections
 from lica_nipype.report.context import Context
 from lica_nipype.report.gallery import Gallery
-from lica_nipype.report.methods import Methods
+from lica_nipype.report.methods import Methods, as_markdown
 from lica_nipype.report.viewer import Viewer
 from lica_nipype.results import Results
+from lica_nipype.results.wording import UNITS, size_format
 from lica_nipype.store.names import figure_folder, log_file, report_file
 from lica_nipype.store.writing import write_text
 
@@ -37,7 +38,9 @@ def _render(content: dict[str, Any]) -> str:
     environment.filters.update(
         count=phrases.count, listed=phrases.listed, number=phrases.number, p=phrases.p_value
     )
-    return environment.get_template("report.html").render(asset=_asset, **content)
+    return environment.get_template("report.html").render(
+        asset=_asset, scales=UNITS, size_format=size_format, **content
+    )
 
 
 def _content(context: Context, methods: Methods, show: Gallery) -> dict[str, Any]:
@@ -47,6 +50,7 @@ def _content(context: Context, methods: Methods, show: Gallery) -> dict[str, Any
     has_pairs = len(everything) > 1
     tests = findings.tests(context, show, viewer)
     return {
+        "lead": findings.lead(context, show),
         "desc": record.desc,
         "entities": record.entities,
         "settings": context.description["Settings"],
@@ -101,5 +105,7 @@ def build_report(results: Results, reference_maps: str | None = None) -> Path:
         gallery.draw()
     write_text(log_file(root, desc, "CITATION.md"), methods.markdown())
     write_text(log_file(root, desc, "CITATION.bib"), methods.bibtex())
+    paragraph = as_markdown(content["lead"]["paragraph"])
+    write_text(log_file(root, desc, "RESULTS.md"), f"# Results\n\n{paragraph}\n")
     write_text(report_file(root, desc), _render(content | {"warnings": warnings}))
     return report_file(root, desc)

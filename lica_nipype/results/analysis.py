@@ -1,5 +1,6 @@
 """`Results`, the Python interface to a finished analysis, and `load_results`, which opens one."""
 
+import html
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ import pandas as pd
 
 from lica_nipype.arrays import threads
 from lica_nipype.errors import InputError, warn
+from lica_nipype.images.atlas import Atlas
+from lica_nipype.inputs.atlas import choose_atlas
 from lica_nipype.inputs.design import StudyDesign, read_design, with_session_ids
 from lica_nipype.inputs.joining import TableSources
 from lica_nipype.inputs.ledger import ledger_table
@@ -20,6 +23,7 @@ from lica_nipype.inputs.visit_order import VisitOrder
 from lica_nipype.phrases import some
 from lica_nipype.results import tables
 from lica_nipype.results.contrasts import ContrastResult, read_contrast, run_contrast
+from lica_nipype.results.summary import headline, who_was_analysed
 from lica_nipype.results.thresholds import Thresholded
 from lica_nipype.settings import Fitting, Modelling, Testing
 from lica_nipype.stats.contrasts import Contrast, make_contrast
@@ -29,6 +33,7 @@ from lica_nipype.stats.findings import VERDICT_COLUMNS
 from lica_nipype.stats.formula import parse_formula
 from lica_nipype.stats.group_model import GroupModel, warn_of_variance
 from lica_nipype.stats.individuals import COLUMNS as INDIVIDUAL_COLUMNS
+from lica_nipype.stats.significance import ALPHA
 from lica_nipype.stats.standard import omnibus_contrasts, standard_contrasts
 from lica_nipype.store.analyses import StoredAnalysis
 from lica_nipype.store.versions import from_camel_case
@@ -83,6 +88,15 @@ class Results:
         record = self._stored.record
         return f"<Results {record.desc}: q = {record.n_components}, {len(record.visits)} visits>"
 
+    def _repr_html_(self) -> str:
+        findings = self.findings
+        text = [who_was_analysed(self), headline(self)] if not self._new_study else [repr(self)]
+        labels = np.where(findings["p_study"] < ALPHA, "finding", "exploratory")
+        table = findings.assign(status=labels).to_html(
+            na_rep="", float_format="{:.3g}".format, max_rows=30
+        )
+        return f"<p>{html.escape(' '.join(text))}</p>{table * bool(len(findings))}"
+
     @cached_property
     def _study(self) -> StudyDesign:
         if self._new_study:
@@ -96,6 +110,16 @@ class Results:
     def _group_model(self) -> GroupModel:
         fitting = Fitting.from_options(self._stored.record.options)
         return GroupModel(self._stored.fit, self._study.design, fitting)
+
+    @cached_property
+    def _atlas(self) -> Atlas | None:
+        given = self.description["Settings"].get("atlas")
+        if given and not Path(given).is_file():
+            warn(f"The analysis's atlas, {given}, is gone, so new clusters get no names.")
+            return None
+        return choose_atlas(
+            given, self._stored.mask.grid, self._stored.record.entities.get("space")
+        )
 
     @contextmanager
     def _computing(self) -> Iterator[GroupModel]:
@@ -166,7 +190,10 @@ class Results:
     @property
     def regions(self) -> pd.DataFrame:
         """A row for each region. There are none on an unknown mesh, or from release 0.1.0."""
-        return tables.region_list(self._stored.fit.regions, self._stored.mask, self.component_names)
+        regions = self._stored.fit.regions
+        if regions and "Atlas" in self.description:
+            return self._table("region_list", "anatomy")
+        return tables.region_list(regions, self._stored.mask, self.component_names, self._atlas)
 
     @property
     def values(self) -> pd.DataFrame:
@@ -197,8 +224,8 @@ class Results:
         elif self.description["FormatVersion"] == 1:
             found = tables.older_findings(self.contrasts.values())
         else:
-            found = self._table("findings", "contrast", "caveat")
-        return found.reindex(columns=[*FINDING_COLUMNS, *VERDICT_COLUMNS])
+            found = self._table("findings", "contrast", "caveat", "anatomy")
+        return found.reindex(columns=[*FINDING_COLUMNS, *VERDICT_COLUMNS, "anatomy"])
 
     @property
     def dropout(self) -> pd.DataFrame:
@@ -277,7 +304,9 @@ class Results:
     def _run(self, contrast: Contrast, options: dict[str, Any]) -> ContrastResult:
         with self._computing() as model:
             model.warn_of_imbalance([contrast], self._stored.record.visits)
-            return run_contrast(model, self._stored.mask, contrast, self._testing(options))
+            return run_contrast(
+                model, self._stored.mask, contrast, self._testing(options), self._atlas
+            )
 
     @property
     def _stored_testing(self) -> Testing:

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from lica_nipype.arrays import FloatArray, parallel_each
+from lica_nipype.arrays import FloatArray, IntArray, parallel_each
+from lica_nipype.images.atlas import Atlas
 from lica_nipype.images.grid import Mask
 from lica_nipype.labels import component_names
 from lica_nipype.settings import Testing
@@ -19,7 +21,13 @@ from lica_nipype.stats.region_tests import COLUMNS as REGION_COLUMNS
 from lica_nipype.stats.significance import ALPHA
 from lica_nipype.store.analyses import AnalysisFiles, StoredAnalysis
 from lica_nipype.store.names import Names
-from lica_nipype.store.writing import write_maps, write_numbered, write_sidecar, write_table
+from lica_nipype.store.writing import (
+    with_text,
+    write_maps,
+    write_numbered,
+    write_sidecar,
+    write_table,
+)
 
 MAPS = {
     "effect": "The contrast's estimate by generalised least squares.",
@@ -109,8 +117,16 @@ class ContrastResult:
     p_fwe = property(lambda self: self._image("p_fwe"))
 
 
+def where_they_lie(
+    mask: Mask, numbers: IntArray, peaks: IntArray, atlas: Atlas | None
+) -> dict[str, Any]:
+    """Return the table columns of the extent and the anatomy of regions or clusters."""
+    names = atlas.name(mask, numbers, peaks) if atlas else [None] * len(peaks)
+    return mask.extents(numbers) | {"anatomy": np.array(names, object)}
+
+
 def run_contrast(
-    model: GroupModel, mask: Mask, contrast: Contrast, settings: Testing
+    model: GroupModel, mask: Mask, contrast: Contrast, settings: Testing, atlas: Atlas | None = None
 ) -> ContrastResult:
     """Test a contrast on the maps, regions, strength and connectivity."""
     geometry = mask.geometry
@@ -131,7 +147,7 @@ def run_contrast(
     clusters, numbers, peaks = cluster_table(
         test, model.names, settings.cluster_threshold, geometry or mask.structures, mask.locate
     )
-    clusters = clusters.assign(**mask.extents(numbers))
+    clusters = clusters.assign(**where_they_lie(mask, numbers, peaks[1], atlas))
     families = {
         "cluster": cluster_family(test, settings, contrast.name, clusters, peaks),
         "strength": model.strength(contrast, settings),
@@ -178,7 +194,8 @@ def write_contrast(result: ContrastResult, names: Names, **shared: Any) -> None:
         write_numbered(path, result._mask, numbers, shared["Components"], labels)
     for kind in result.summary["Tables"]:
         own = fields if kind == "clusters" else by_sandwich
-        write_table(names.group(kind, result.name), getattr(result, kind), TABLES[kind], **own)
+        table = with_text(getattr(result, kind), "anatomy")
+        write_table(names.group(kind, result.name), table, TABLES[kind], **own)
 
 
 class _StoredMaps:
@@ -201,6 +218,6 @@ def read_contrast(summary: Mapping[str, Any], analysis: StoredAnalysis) -> Contr
     paths = {x: names.group(x, name) for x in summary["Maps"] + ["cluster_map"] * is_current}
     tables = {"regions": pd.DataFrame(columns=REGION_COLUMNS)}
     for kind in summary["Tables"] if is_current else ("clusters", "strength", "connectivity"):
-        tables[kind] = analysis.files.table(names.group(kind, name), ("paired_with",))
+        tables[kind] = analysis.files.table(names.group(kind, name), ("paired_with", "anatomy"))
     maps, text = _StoredMaps(analysis.files, paths, mask), summary["Expression"]
     return ContrastResult(name, text, summary=dict(summary), _mask=mask, _values=maps, **tables)

@@ -1,22 +1,21 @@
 """Gathering what figures need from a stored analysis, and drawing its contrasts."""
 
-from pathlib import Path
-
 import numpy as np
 from matplotlib.figure import Figure
 
-from lica_nipype.errors import warn
 from lica_nipype.figures import charts, maps
-from lica_nipype.figures.data import FigureData
-from lica_nipype.images.naming import by_coordinates, by_reference
-from lica_nipype.images.reading import ImageFile
+from lica_nipype.figures import finding as finding_figure
+from lica_nipype.figures.data import MAP_THRESHOLD, FigureData
 from lica_nipype.inputs.design import StudyDesign
-from lica_nipype.inputs.reference_maps import map_names
 from lica_nipype.model.variances import Variances
 from lica_nipype.results.contrasts import read_contrast
-from lica_nipype.results.tables import qc_table
-from lica_nipype.results.thresholds import Thresholded, in_words
+from lica_nipype.results.naming import name_networks, stored_population
+from lica_nipype.results.summary import Finding
+from lica_nipype.results.tables import cluster_means, qc_table
+from lica_nipype.results.thresholds import Thresholded
+from lica_nipype.results.wording import in_words, steps_of
 from lica_nipype.settings import Testing
+from lica_nipype.stats.design import Design
 from lica_nipype.stats.group_model import GroupModel
 from lica_nipype.store.analyses import StoredAnalysis
 
@@ -28,30 +27,15 @@ def figure_data(
     is_stored: bool,
     reference: str | None,
 ) -> FigureData:
-    """Gather the figures' data, for the stored design if `is_stored` and otherwise for a new one.
-
-    Networks are named after the maps in `reference` if it is given. Otherwise they are named after
-    the analysis's own reference maps or, if it has none, after bundled coordinates.
-    """
+    """Gather the figures' data, for the stored design if `is_stored`, and else for a new one."""
     stored, description = analysis.fit, analysis.description
     mask, record = stored.mask, stored.record
     if is_stored:
-        population = analysis.files.maps(stored.names.group("components"), mask.inside)
+        population = stored_population(analysis)
         variances = Variances(*(np.array(description["Variances"][x]) for x in ("Subject", "Scan")))
     else:
         population, variances = model.population.maps, model.population.variances
-    own, space = description["Settings"].get("reference_maps"), record.entities.get("space")
-    if not reference and own and not Path(own).is_file():
-        warn(
-            f"The analysis's reference maps, {Path(own).name}, are gone, so names do not come "
-            "from them. Give --reference-maps again."
-        )
-        own = None
-    if path := reference or own:
-        file = ImageFile.open(Path(path))
-        naming = by_reference(population, mask, space, file, map_names(file))
-    else:
-        naming = by_coordinates(population, mask, space)
+    naming = name_networks(analysis, population, reference)
     mean = analysis.files.maps(stored.names.group("mean"), mask.inside)[0]
     qc = qc_table([*record.runs, *description.get("ExcludedRuns", [])], study)
     changes = record.convergence["changes"]
@@ -85,3 +69,55 @@ def plot_connectivity(data: FigureData, test: Thresholded) -> Figure:
     table, words = test.result.connectivity, in_words(test.result, data.model.design)
     table = table.assign(significant=table.index.isin(test.passing(table).index))
     return charts.plot_connectivity(data, table, words, test.criterion)
+
+
+def _along(finding: Finding, design: Design) -> str | None:
+    """Return the numeric variable that a finding is about, if it is not about the visits."""
+    if found := steps_of(finding.result, design):
+        return found[0][0].name if found[0][0].is_amount else None
+    curves = (
+        x
+        for x in design.formula.curves
+        if f"curve of {x}: " in finding.result.expression
+        or f"of {x} along" in finding.result.expression
+    )
+    return next(curves, None)
+
+
+def plot_finding(data: FigureData, finding: Finding) -> Figure:
+    """Draw where a finding lies, beside its course in each group and each person."""
+    row, model = finding.row, data.model
+    index, name, measure = data.components.index(row["component"]), row["name"], row["measure"]
+    label, shown = data.labels[index], np.maximum(data.standard_maps[index], 0)
+    where = row["anatomy"] if isinstance(row.get("anatomy"), str) else name
+    if measure == "strength":
+        title, units, values = (
+            f"{label}: strength",
+            "log amplitude",
+            np.log(data.amplitudes[:, index]),
+        )
+    elif measure == "connectivity":
+        other, (names, pairs) = (
+            data.components.index(row["other_component"]),
+            model.connectivity_values(data.testing),
+        )
+        title = f"{label} (warm) and {data.labels[other]} (cool): connectivity"
+        units, values = "Fisher's z", pairs[:, names.index(name)]
+        shown = np.where(
+            shown >= data.standard_maps[other], shown, -data.standard_maps[other].clip(0)
+        )
+    else:
+        if measure == "region":
+            [region] = [x for x in data.profiles[index].regions if x.label.startswith(f"{name}:")]
+            units, values, voxels = "loading (baseline = 1)", region.values, region.voxels
+        else:
+            voxels = np.flatnonzero(finding.result._values("cluster_map")[index] == row["cluster"])
+            units, values = (
+                "mean of the map in the cluster",
+                cluster_means(model, finding.result)[name],
+            )
+        title, inside = f"{label}: {where}", np.zeros_like(shown)
+        inside[voxels] = np.maximum(shown[voxels], MAP_THRESHOLD)
+        shown = inside
+    cells = data.cells_along(_along(finding, model.design))
+    return finding_figure.plot_finding(data, title, shown, cells, values, units)

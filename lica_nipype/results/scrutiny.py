@@ -17,10 +17,10 @@ from lica_nipype.stats.measures import Family
 from lica_nipype.stats.verdicts import MOTION, VOLUMES, Checks
 from lica_nipype.store.fits import FitRecord
 from lica_nipype.store.names import Names
-from lica_nipype.store.writing import as_text, write_table
+from lica_nipype.store.writing import with_text, write_table
 
 
-def _quality(record: FitRecord, model: GroupModel) -> dict[str, FloatArray]:
+def visit_quality(record: FitRecord, model: GroupModel) -> dict[str, FloatArray]:
     """Return each modelled visit's mean motion and its number of usable volumes."""
     volumes = Counter[tuple[str, str]]()
     for run in (run for run in record.runs if run["included"]):
@@ -41,7 +41,10 @@ def with_verdicts(
     model: GroupModel,
 ) -> pd.DataFrame:
     """Add `robust` and `caveat` to the findings. `families` are keyed by contrast and measure."""
-    checks, by_name = Checks(model.design, _quality(record, model)), {x.name: x for x in contrasts}
+    checks, by_name = (
+        Checks(model.design, visit_quality(record, model)),
+        {x.name: x for x in contrasts},
+    )
     verdicts = {
         key: checks.judge(own.significant, by_name[key[0]]) for key, own in families.items()
     }
@@ -69,7 +72,7 @@ def write_dropout(
     fits = {"fit to the networks": model.fit.scan_fits[design.rows].mean(axis=1)}
     kinds = {
         dropout.COVARIATE: dropout.covariate_columns(design),
-        dropout.QUALITY: _quality(record, model) | fits,
+        dropout.QUALITY: visit_quality(record, model) | fits,
         dropout.NETWORK: measures,
     }
     table = dropout.compare_at_baseline(design, kinds, testing.random_seed)
@@ -81,7 +84,7 @@ def write_dropout(
     }
     write_table(
         names.group("dropout"),
-        table.assign(name=table["name"].map(as_text)),
+        with_text(table, "name"),
         "The first visits of the people who left, beside those of the people who stayed: each "
         "side's mean, and their difference in standard deviations. p comes from shuffling who "
         "left, and p_fwe is corrected over all rows. LastSessions says who left, and when.",

@@ -7,21 +7,23 @@ import numpy as np
 import pandas as pd
 
 from lica_nipype.arrays import FloatArray, blocks
+from lica_nipype.images.atlas import Atlas
 from lica_nipype.images.grid import Mask
 from lica_nipype.inputs.design import StudyDesign, with_session_ids
 from lica_nipype.inputs.ledger import qc_rows
 from lica_nipype.labels import natural_key
 from lica_nipype.model.regions import Regions
 from lica_nipype.model.variances import voxel_blocks
-from lica_nipype.results.contrasts import ContrastResult
+from lica_nipype.results.contrasts import ContrastResult, where_they_lie
 from lica_nipype.settings import Testing
 from lica_nipype.stats.cluster_table import cluster_names
-from lica_nipype.stats.design import SUBJECT
+from lica_nipype.stats.design import SESSION, SUBJECT, Design
+from lica_nipype.stats.dropout import covariate_columns
 from lica_nipype.stats.findings import COLUMNS as FINDING_COLUMNS
 from lica_nipype.stats.group_model import GroupModel
 from lica_nipype.stats.significance import ALPHA
 from lica_nipype.store.names import Names
-from lica_nipype.store.writing import as_text, write_numbered, write_table
+from lica_nipype.store.writing import as_text, with_text, write_numbered, write_table
 
 _VALUE_COLUMNS = ("measure", "name", "value")
 _ROWS_AT_ONCE = 100_000
@@ -36,10 +38,14 @@ _MEASURES = {
 }
 
 
-def region_list(regions: Regions | None, mask: Mask, components: list[str]) -> pd.DataFrame:
+def region_list(
+    regions: Regions | None, mask: Mask, components: list[str], atlas: Atlas | None
+) -> pd.DataFrame:
     """Return a row for each region, with its size in voxels and its peak in mm."""
     if regions is None:
-        return pd.DataFrame(columns=["region", "component", "name", "size", "x", "y", "z"])
+        return pd.DataFrame(
+            columns=["region", "component", "name", "size", "x", "y", "z", "anatomy"]
+        )
     columns = {
         "region": np.arange(1, len(regions.peaks) + 1),
         "component": [components[index] for index in regions.components],
@@ -47,7 +53,7 @@ def region_list(regions: Regions | None, mask: Mask, components: list[str]) -> p
         "size": regions.sizes,
     }
     table = pd.concat([pd.DataFrame(columns), mask.locate(regions.peaks)], axis=1)
-    return table.assign(**mask.extents(regions.labels))
+    return table.assign(**where_they_lie(mask, regions.labels, regions.peaks, atlas))
 
 
 def qc_table(runs: Sequence[Mapping[str, Any]], study: StudyDesign) -> pd.DataFrame:
@@ -57,14 +63,14 @@ def qc_table(runs: Sequence[Mapping[str, Any]], study: StudyDesign) -> pd.DataFr
     return pd.DataFrame(rows)
 
 
-def write_regions(names: Names, mask: Mask, model: GroupModel) -> None:
+def write_regions(names: Names, mask: Mask, model: GroupModel, table: pd.DataFrame) -> None:
     """Write the regions' image and table, which share a sidecar, if the fit has regions."""
     if regions := model.fit.regions:
         labels = regions.names(model.names)
         write_numbered(names.group("region_map"), mask, regions.labels, model.names, labels)
         write_table(
             names.group("region_list"),
-            region_list(regions, mask, model.names),
+            with_text(table, "anatomy"),
             "The regions of each network, found from its mean map alone. The image has a volume "
             "for each component, which holds each region's number. In the table, size is in "
             "voxels and x, y and z are the peak's coordinates in mm. For CIFTI, area is in square "
@@ -150,12 +156,38 @@ def write_findings(names: Names, findings: pd.DataFrame) -> None:
     """Write the table of significant results."""
     write_table(
         names.group("findings"),
-        findings,
+        with_text(findings, "anatomy"),
         "A row for each result with p_fwe under 0.05, the strongest first. p_fwe is corrected over "
         "one measure under one contrast, and p_study over every measure and contrast of the run. "
         "A row whose p_study is 0.05 or more is exploratory. Without resampling there are no rows. "
         "A result is robust if it passed every check that could be made, and caveat names the "
         "checks that it failed or that were skipped.",
+    )
+
+
+def write_participants(names: Names, design: Design, motion: FloatArray) -> None:
+    """Write the table of who was analysed, with a row for each group at each session."""
+    first = design.factors[design.formula.first[0]].groups if design.formula.first else None
+    groups = (
+        {level: first.codes == code for code, level in enumerate(first.levels)} if first else {}
+    )
+    columns, rows = covariate_columns(design) | {"mean_fd": motion}, []
+    for group, is_member in [*groups.items(), ("everyone", np.ones(len(motion), bool))]:
+        for session in design.sessions:
+            own = is_member & (design.table[SESSION] == session).to_numpy()
+            row = {"group": as_text(group), "session_id": f"ses-{session}" if session else None}
+            row["n"] = int(own.sum())
+            for name, values in columns.items():
+                if name in design.table or name == "mean_fd":
+                    series = pd.Series(values[own])
+                    row |= {f"{name}_mean": series.mean(), f"{name}_sd": series.std()}
+                elif not (first and name.startswith(f"{first.name} = ")):
+                    row[f"n with {name}"] = int(values[own].sum())
+            rows.append(row)
+    write_table(
+        names.group("participants"),
+        pd.DataFrame(rows).rename(columns=as_text),
+        "The people analysed in each group at each session, with their covariates and head motion.",
     )
 
 

@@ -1,4 +1,4 @@
-"""Deciding which of a contrast's results are significant, and describing it in words."""
+"""Deciding which of a contrast's results are significant."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,54 +9,9 @@ import pandas as pd
 from lica_nipype.arrays import BoolArray, FloatArray
 from lica_nipype.errors import InputError
 from lica_nipype.results.contrasts import ContrastResult
-from lica_nipype.stats.design import SESSION, Design
-from lica_nipype.stats.expressions import parse_expression
-from lica_nipype.stats.factors import Numeric
 from lica_nipype.stats.significance import ALPHA
 
 _COLUMNS = {"fwe": "p_fwe", "fdr": "p_fdr", "none": "p"}
-
-
-def _difference(name: str, plus: str, minus: str, design: Design) -> str:
-    if name == SESSION:
-        return f"change from session {minus} to {plus}"
-    if isinstance(design.factors.get(name), Numeric):
-        if float(plus) - float(minus) == 1 and name not in design.formula.curves:
-            if part := design.formula.parts.get(name):
-                return f"slope per unit of {part.column}, {part.kind} people"
-            return f"{'change' if name == design.formula.time else 'slope'} per unit of {name}"
-        if name == design.formula.time:
-            return f"change from {name} {minus} to {plus}"
-        return f"{name} {plus} minus {minus}"
-    return f"{plus} minus {minus}"
-
-
-def in_words(result: ContrastResult, design: Design) -> str:
-    """Describe a contrast in a phrase, such as "AD minus CN".
-
-    This works for omnibus tests, differences and differences of differences. Any other contrast is
-    described by its name.
-    """
-    if result.summary["Omnibus"]:
-        return result.expression.partition(": [")[0]
-    terms = [(weight, dict(bracket)) for weight, bracket in parse_expression(result.expression)]
-    first = next((pattern for weight, pattern in terms if weight == 1), None)
-    if first is None or any(pattern.keys() != first.keys() for _, pattern in terms):
-        return result.name
-    others = {name: {p[name] for _, p in terms} - {value} for name, value in first.items()}
-    varied = [name for name in first if others[name]]
-    is_crossed = (
-        len(varied) in (1, 2)
-        and len(terms) == 2 ** len(varied) == len({tuple(p[n] for n in varied) for _, p in terms})
-        and all(len(others[name]) == 1 for name in varied)
-        and all(w == (-1) ** sum(p[name] != first[name] for name in varied) for w, p in terms)
-    )
-    if not is_crossed:
-        return result.name
-    varied.sort(key=lambda name: name != design.occasion.name)
-    parts = [_difference(name, first[name], min(others[name]), design) for name in varied]
-    held = [f"{name} {value}" for name, value in first.items() if name not in varied]
-    return ", ".join([(": " if varied[0] == design.occasion.name else " by ").join(parts), *held])
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from lica_nipype.files import content_absent
 from lica_nipype.images.cifti import is_series
 from lica_nipype.images.grid import Grid, SurfaceGrid, common_grid, needs_mesh, with_surfaces
 from lica_nipype.images.reading import ImageFile, read_mask
+from lica_nipype.inputs.atlas import choose_atlas
 from lica_nipype.inputs.design import StudyDesign, read_design
 from lica_nipype.inputs.discovery import Dataset, Run, discover
 from lica_nipype.inputs.entries import Entry, with_labels
@@ -139,6 +140,11 @@ def make_plan(
             _check_networks(plan)
         with problems.gather():
             _check_meshes(plan)
+        if settings.outputs.atlas and plan.grid:
+            with problems.gather():
+                choose_atlas(
+                    settings.outputs.atlas, plan.grid, plan.visits[0].record.entities.get("space")
+                )
     if plan.visits and level == "group":
         with problems.gather():
             plan.exclusions.check(settings.sample.max_excluded)

@@ -12,6 +12,8 @@ import pandas as pd
 
 from lica_nipype.arrays import parallel_map
 from lica_nipype.errors import InputError, collect_warnings
+from lica_nipype.images.atlas import Atlas
+from lica_nipype.inputs.atlas import choose_atlas
 from lica_nipype.inputs.design import StudyDesign, read_design, with_session_ids
 from lica_nipype.inputs.entries import Entry
 from lica_nipype.inputs.joining import TableSources
@@ -26,16 +28,18 @@ from lica_nipype.inputs.ledger import (
 from lica_nipype.inputs.losses import contrasts_to_test
 from lica_nipype.inputs.reference_group import reference_visits
 from lica_nipype.labels import component_names
-from lica_nipype.progress import log
+from lica_nipype.progress import log, track
 from lica_nipype.results.contrasts import run_contrast, write_contrast
-from lica_nipype.results.scrutiny import with_verdicts, write_dropout
+from lica_nipype.results.scrutiny import visit_quality, with_verdicts, write_dropout
 from lica_nipype.results.tables import (
     cluster_means,
     qc_table,
+    region_list,
     retested_regions,
     values_in_parts,
     write_findings,
     write_individuals,
+    write_participants,
     write_regions,
     write_values,
 )
@@ -50,6 +54,7 @@ from lica_nipype.stats.group_model import (
 )
 from lica_nipype.stats.individuals import individual_changes
 from lica_nipype.stats.measures import Family
+from lica_nipype.stats.verdicts import MOTION
 from lica_nipype.store.drafts import link, new_draft
 from lica_nipype.store.fits import StoredFit
 from lica_nipype.store.maps import write_population
@@ -114,9 +119,11 @@ def analyse(
         write_population(names, mask, model.population, settings.outputs.write_variances)
         shared = {"Components": model.names, "Formula": settings.modelling.formula}
 
+        atlas = choose_atlas(settings.outputs.atlas, mask.grid, stored.record.entities.get("space"))
+
         def answer(contrast: Contrast) -> _Answer:
-            log.info(f"Testing {contrast.name}: {contrast.expression}")
-            result = run_contrast(model, mask, contrast, settings.testing)
+            log.debug(f"Testing {contrast.name}: {contrast.expression}")
+            result = run_contrast(model, mask, contrast, settings.testing, atlas)
             write_contrast(result, names, **shared)
             families = dict(result._families)
             means = cluster_means(model, result)
@@ -125,8 +132,9 @@ def analyse(
 
         # Resampling keeps every thread busy by itself.
         in_turn = settings.testing.n_permutations or len(contrasts) < 2
-        answers = list((map if in_turn else parallel_map)(answer, contrasts))
-        _write_findings(stored, model, contrasts, answers, settings.testing)
+        answered = (map if in_turn else parallel_map)(answer, contrasts)
+        answers = list(track(answered, len(contrasts), "Testing", "contrasts"))
+        _write_findings(stored, model, contrasts, answers, settings.testing, atlas)
         for pattern in patterns:
             _write_prediction(stored, model, pattern, settings.testing)
         _write_tables(stored, model, study)
@@ -143,6 +151,7 @@ def analyse(
             **_describe(stored, model, study),
             **accounts,
             Dropout=dropout,
+            Atlas=atlas and atlas.source,
             Settings=settings.options() | stored.record.options,
             Testing=settings.testing.options(),
             Tables=camel_case(asdict(tables)),
@@ -159,6 +168,7 @@ def _write_findings(
     contrasts: Sequence[Contrast],
     answers: Sequence[_Answer],
     testing: Testing,
+    atlas: Atlas | None,
 ) -> None:
     """Write the tables that gather all contrasts and measures."""
     families = {
@@ -167,8 +177,12 @@ def _write_findings(
         for measure, family in answer.families.items()
     }
     findings = with_verdicts(findings_table(families), families, contrasts, stored.record, model)
-    write_findings(stored.names, findings)
-    write_regions(stored.names, stored.mask, model)
+    regions = region_list(model.fit.regions, stored.mask, model.names, atlas)
+    anatomy = dict(zip(regions["name"], regions["anatomy"], strict=True))
+    for clusters in (answer.families["cluster"] for answer in answers):
+        anatomy.update(zip(clusters.names, clusters.table["anatomy"], strict=True))
+    write_findings(stored.names, findings.assign(anatomy=findings["name"].map(anatomy)))
+    write_regions(stored.names, stored.mask, model, regions)
     means = {k: x for own in answers for k, x in own.families["cluster"].significant.items()}
     retested = {name for answer in answers for name in answer.retested}
     write_values(stored.names, values_in_parts(model, testing, means, retested))
@@ -216,6 +230,7 @@ def _write_tables(stored: StoredFit, model: GroupModel, study: StudyDesign) -> N
         ReferenceLevels=study.design.references(),
         Sessions=study.design.sessions if study.order.labels else [],
     )
+    write_participants(names, study.design, visit_quality(stored.record, model)[MOTION])
     strengths = study.by_visit(fit.amplitudes, model.names)
     description = "The amplitude of each network's time course, for each visit fitted."
     write_table(names.group("amplitudes"), strengths, description, Units=stored.record.units)

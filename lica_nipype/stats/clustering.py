@@ -43,7 +43,8 @@ def _masses(
     least = heights.from_z(np.array([threshold])).item()
     voxels, labels = label_clusters(maps, np.abs(maps) > least, geometry)
     excess = heights.to_z(np.abs(maps.ravel()[voxels])) - threshold
-    return voxels, np.bincount(labels, excess * geometry.extents[voxels % geometry.size])[labels]
+    masses = np.bincount(labels, excess * geometry.extents[voxels % geometry.size]).astype(float)
+    return voxels, masses[labels]
 
 
 def cluster_mass(z: FloatArray, threshold: float, geometry: Geometry) -> FloatArray:

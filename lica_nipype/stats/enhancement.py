@@ -24,9 +24,9 @@ def _from_the_top(values: Any, cuts: Any) -> tuple[Any, Any]:
     for level in range(len(cuts) - 1, -1, -1):
         places[level], total = total, total + places[level]
     order, n_above = np.empty(len(values), np.uint32), places[0]
-    for voxel, level in enumerate(levels):
-        order[places[level]] = voxel
-        places[level] += 1
+    for voxel, own in enumerate(levels):
+        order[places[own]] = voxel
+        places[own] += 1
     return levels, order[:n_above]
 
 

@@ -44,7 +44,7 @@ class FamilyWise:
         ]
         n_clusters = len(sandwiches[0][0].clusters)
         self.signs = draw_signs(settings.n_permutations, n_clusters, settings.random_seed)
-        self._is_large = np.count_nonzero(region) * len(self.signs) > _LARGE
+        self._is_large = int(np.count_nonzero(region)) * len(self.signs) > _LARGE
 
     def _parts(self, component: int, signs: FloatArray) -> Iterator[tuple[WildBootstrap, Heights]]:
         """Yield each part's bootstrap, and how its Wald statistics relate to |z|."""

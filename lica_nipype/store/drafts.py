@@ -95,7 +95,7 @@ def publish(draft_names: Names, root: Path) -> list[Path]:
         stale = set(old) - set(moves.values())
         markers = [path for path in old if path.name.endswith("_decomposition.json")]
         records = [path for path in old if path.name.endswith("_model.json")]
-        methods = [log_file(root, desc, f"CITATION.{kind}") for kind in ("md", "bib")]
+        methods = [log_file(root, desc, x) for x in ("CITATION.md", "CITATION.bib", "RESULTS.md")]
         for path in (*markers, *records, report_file(root, desc), *methods, *stale):
             path.unlink(missing_ok=True)
         shutil.rmtree(figure_folder(root, desc), ignore_errors=True)

@@ -48,6 +48,7 @@ GROUP = {
     "region_list": "desc-{desc}_regions.tsv",
     "values": "desc-{desc}_values.tsv",
     "individuals": "desc-{desc}_individuals.tsv",
+    "participants": "desc-{desc}_participants.tsv",
     "dropout": "desc-{desc}_dropout.tsv",
     "findings": "desc-{desc}_findings.tsv",
     **{

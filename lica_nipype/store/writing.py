@@ -113,6 +113,11 @@ def as_text(label: Any) -> Any:
     return f"'{label}" if is_formula else label
 
 
+def with_text(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """Apply `as_text` to a column, if the table has it."""
+    return table.assign(**{column: table[column].map(as_text)}) if column in table else table
+
+
 def write_matrix(
     path: Path, values: Any, columns: list[str], description: str, **fields: Any
 ) -> None:

@@ -17,6 +17,11 @@ from lica_nipype.stages.plan_visits import PlannedVisit
 from lica_nipype.workflows.group import GROUP_OUTPUTS, group_graph
 from lica_nipype.workflows.nodes import PathLike, ports, settings_from, stage_node
 
+_GROUP_STAGES = {
+    "fit": "finding each visit's networks",
+    "inference": "testing the contrasts, and checking the findings",
+    "report": "writing the report",
+}
 MOST_NODES = 250
 """Beyond this many people a node takes several, since Nipype's work grows with nodes squared."""
 
@@ -96,6 +101,18 @@ def _is_done(plan: Plan, visits: list[PlannedVisit]) -> bool:
     return len(stored) == len(visits) and (not plan.projector or plan.projector.is_done(stored))
 
 
+def _name_stages(workflow: Workflow, people: list[Workflow], plan: Plan) -> None:
+    """Give nodes the lines, such as "Stage 2 of 4: finding the networks", that announce them."""
+    verb = "projecting" if all(visit.stored for visit in plan.visits) else "denoising and reducing"
+    stages = {f"{verb} the scans": [own.get_node("reduce") for own in people]}
+    for name, words in _GROUP_STAGES.items() if plan.level == "group" else ():
+        stages[words] = list(filter(None, [workflow.get_node(f"group_wf.{name}")]))
+    stages = {words: nodes for words, nodes in stages.items() if nodes}
+    for number, (words, nodes) in enumerate(stages.items(), start=1):
+        for node in nodes:
+            node.plugin_args["stage"] = f"Stage {number} of {len(stages)}: {words}"
+
+
 def study_graph(name: str, plan: Plan, n_threads: int, memory_gb: float | None) -> Workflow:
     """Build the graph that carries out a plan."""
     everyone = (list(own) for _, own in groupby(plan.visits, lambda visit: visit.record.visit[0]))
@@ -123,4 +140,5 @@ def study_graph(name: str, plan: Plan, n_threads: int, memory_gb: float | None) 
         links.append((group, outputnode, [(f"outputnode.{x}", x) for x in GROUP_OUTPUTS]))
     workflow = Workflow(name)
     workflow.connect(links)
+    _name_stages(workflow, people, plan)
     return workflow

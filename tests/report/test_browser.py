@@ -72,7 +72,16 @@ def test_labels_are_text_and_every_figure_loads(page):
     assert min(widths) > 0
 
 
+def test_the_main_finding_and_its_picture_need_no_scrolling(page):
+    page.set_viewport_size({"width": 1280, "height": 800})
+    page.evaluate("scrollTo(0, 0)")
+    box = page.locator(".finding figure").first.bounding_box()
+    assert 0 < box["y"] < box["y"] + box["height"] < 800
+    page.set_viewport_size({"width": 1100, "height": 800})
+
+
 def test_tabs_choose_a_network(page, results):
+    page.click('nav a[href="#predictions"]')
     for label in results._figures.labels:
         page.locator(".tabs button", has_text=label).click()
         expect(page.locator(".pane:visible")).to_have_count(1)
@@ -82,7 +91,7 @@ def test_tabs_choose_a_network(page, results):
 def test_the_viewer_draws_a_left_source_on_the_left_and_responds(page, results):
     index = results._figures.index("left frontoparietal")
     sizes, status = np.abs(results._figures.standard_maps[index]), page.locator("#viewer-status")
-    page.locator("#viewer").scroll_into_view_if_needed()
+    page.click('nav a[href="#viewer"]')
     page.select_option("#viewer-layer", index=0)
     page.select_option("#viewer-component", index=index)
     expect(status).to_have_text(re.compile(f"^{(sizes >= 1.5).sum()} voxels at 1.5"))
@@ -102,6 +111,7 @@ def test_the_viewer_draws_a_left_source_on_the_left_and_responds(page, results):
 def test_a_clusters_link_opens_its_peak_in_the_viewer(page, results):
     result = next(c for c in results.contrasts.values() if any(c.summary["SignificantFWE"]))
     peak = result.clusters.iloc[0]
+    page.click('nav a[href="#tests"]')
     link = page.locator(f"#contrast-{result.name} a[data-place]").first
     link.click()
     value = f"{np.trunc(10 * peak.peak_z) / 10:g}".replace("-", "\N{MINUS SIGN}")

@@ -61,7 +61,7 @@ def test_only_the_studys_p_value_makes_a_headline(output, results):
 
 
 def test_figures_are_saved_with_their_labels_as_text(output):
-    files = {path.stem: path for path in (output / "figures" / "desc-lica").iterdir()}
+    files = {path.stem: path for path in (output / "figures" / "desc-lica").glob("*.svg")}
     assert {"components", "strength", "connectivity", "quality", "IC03_trajectories"} <= set(files)
     texts = {
         name: set(ElementTree.parse(path).getroot().itertext()) for name, path in files.items()
@@ -219,7 +219,7 @@ def test_one_person_and_one_slice(real_data, tmp_path):
     assert "The networks are unnamed." in text
     captions = [t.get_text() for t in results.plot_components(1).axes[0].texts]
     assert [caption for caption in captions if " = " in caption] == ["z = 0"]
-    estimates, *limits = results._figures.strengths
+    estimates, *limits = results._figures.strengths()
     np.testing.assert_allclose(estimates[0], results._figures.amplitudes, rtol=1e-5)
     assert np.isnan(limits).all()
 
@@ -250,6 +250,6 @@ def test_cifti_shows_what_it_can(tmp_path):
     assert "<canvas" not in page_of(tmp_path / "output")
     axes = results.plot_components("$right^$").axes[0]
     strongest = axes.get_xticklabels()[axes.collections[0].get_array().argmax()]
-    assert strongest.get_text() == "cortex right"
+    assert strongest.get_text() == "right cortex"
     with pytest.raises(InputError, match="Connectome Workbench"):
         results.plot_predictions(1)

@@ -13,7 +13,8 @@ from lica_nipype.figures.cells import Cells
 from lica_nipype.figures.charts import MOST_PEOPLE, _courses
 from lica_nipype.phrases import number, p_value
 from lica_nipype.report.viewer import quantised
-from lica_nipype.results.thresholds import Thresholded, in_words
+from lica_nipype.results.thresholds import Thresholded
+from lica_nipype.results.wording import in_words
 from lica_nipype.settings import Modelling
 from lica_nipype.stats.design import Design
 from lica_nipype.stats.expressions import bracket_text
@@ -62,7 +63,7 @@ def design_of(formula, **columns):
 
 def test_intervals_are_students_for_independent_groups():
     values = np.random.default_rng(0).normal(5, 2, (12, 1))
-    found = Cells(design_of("group", group=list("aaaaabbbbbbb"))).predict(values, (0, 1))
+    found = Cells(design_of("group", group=list("aaaaabbbbbbb"))).predict(values)
     for group, own in enumerate(np.split(values[:, 0], [5])):
         limits = stats.ttest_1samp(own, 0).confidence_interval()
         np.testing.assert_allclose(found[:, group, 0, 0], [own.mean(), *limits], rtol=1e-4)
@@ -71,7 +72,7 @@ def test_intervals_are_students_for_independent_groups():
 def test_a_large_study_is_drawn_with_a_sample_of_its_people():
     values = np.random.default_rng(0).normal(np.arange(3000) % 2, 1)[:, None]
     cells = Cells(design_of("group", group=list("ab") * 1500))
-    predicted = cells.predict(values, (0, 1))
+    predicted = cells.predict(values)
     (axes,) = _courses(cells, "", "", [("", values[:, 0])], predicted, 3).axes
     dots = [len(line.get_ydata()) for line in axes.lines if line.get_marker() == "."]
     assert sum(dots) == MOST_PEOPLE
@@ -152,7 +153,7 @@ def test_contrasts_are_put_in_words_only_when_the_words_are_true(results, expres
 def test_other_designs_can_be_plotted(results, output, design, label):
     other = results.with_design(**design, covariates=output.parent / "covariates.tsv")
     assert any(text.startswith(label) for text in texts_in(other.plot_predictions("visual")))
-    assert np.isfinite(other._figures.strengths).all()
+    assert np.isfinite(other._figures.strengths()).all()
     assert other.plot_trajectories(1)._repr_png_().startswith(b"\x89PNG")
 
 

@@ -15,6 +15,23 @@ function setUpTabs() {
   choose(Math.max(0, panes.findIndex((pane) => "found" in pane.dataset)));
 }
 
+// A link into a folded part opens it first, and printing opens them all.
+function setUpFolds() {
+  const reveal = (hash) => {
+    const target = byId(decodeURIComponent(hash.slice(1)));
+    const part = target?.closest("section")?.querySelector(".part");
+    if (part) part.open = true;
+  };
+  document.addEventListener("click", (event) => {
+    const link = event.target.closest('a[href^="#"]');
+    if (link) reveal(link.hash);
+  }, true);
+  addEventListener("beforeprint", () => {
+    for (const part of document.querySelectorAll(".part")) part.open = true;
+  });
+  reveal(location.hash);
+}
+
 async function unpack(text) {
   const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
   const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
@@ -168,11 +185,11 @@ function setUpViewer() {
       show(link.dataset.place.split(" ").map(Number));
     });
   }
-  const watcher = new IntersectionObserver((entries) => {
-    if (!queue && entries.some((entry) => entry.isIntersecting)) show("peak");
-  }, { rootMargin: "400px" });
-  watcher.observe(byId("viewer"));
+  byId("viewer").querySelector(".part").addEventListener("toggle", (event) => {
+    if (!queue && event.target.open) show("peak");
+  });
 }
 
+setUpFolds();
 setUpTabs();
 if (byId("viewer-data")) setUpViewer();

@@ -1,0 +1,62 @@
+"""The last lines of a group run: what was found, and what to beware of."""
+
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+
+from lica_nipype.arrays import threads
+from lica_nipype.errors import collect_warnings
+from lica_nipype.phrases import count, printable
+from lica_nipype.results import Results, load_results, summary
+from lica_nipype.results.naming import name_networks, stored_population
+from lica_nipype.stats.significance import ALPHA
+
+_MOST_PLACES, _MOST_WARNINGS = 4, 5
+_WIDTH = 100
+
+
+def _item(text: str, mark: str) -> str:
+    return textwrap.fill(
+        printable(text),
+        _WIDTH,
+        initial_indent=f"  {mark} ",
+        subsequent_indent=" " * (3 + len(mark)),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def _findings(results: Results) -> Iterator[str]:
+    p_study = results.findings["p_study"]
+    if (p_study < ALPHA).any():
+        naming = name_networks(results._analysis, stored_population(results._analysis), None)
+        places = summary.findings_by_place(results, naming.names)
+        for number, (first, *others) in enumerate(places[:_MOST_PLACES], start=1):
+            more = f" The same place gave {count(len(others), 'more finding')}." * bool(others)
+            yield _item(f"{first.sentence} {first.verdict}{more}", f"{number}.")
+        if len(places) > _MOST_PLACES:
+            yield _item(f"The report has {count(len(places) - _MOST_PLACES, 'more place')}.", "-")
+    elif summary.has_p_study(results) and (bounds := summary.ruled_out(results)):
+        yield _item(bounds, "-")
+    if n_exploratory := (p_study >= ALPHA).sum():
+        yield _item(
+            f"{count(n_exploratory, 'exploratory result')} did not pass that correction.", "-"
+        )
+
+
+def closing_lines(root: Path, desc: str) -> str:
+    """Return the summary of the finished analysis in `root`."""
+    with threads(1), collect_warnings(quietly=True):
+        results = load_results(root, desc)
+        lines = [
+            f"{summary.who_was_analysed(results)} {summary.headline(results)}",
+            *_findings(results),
+        ]
+    if warnings := results.description["Warnings"]:
+        lines.append(
+            f"There {'was' if len(warnings) == 1 else 'were'} {count(len(warnings), 'warning')}:"
+        )
+        lines += [
+            _item(textwrap.shorten(x, 2 * _WIDTH - 20), "-") for x in warnings[:_MOST_WARNINGS]
+        ]
+    return "\n".join(lines)

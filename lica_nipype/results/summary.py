@@ -1,0 +1,125 @@
+"""What an analysis found, in sentences, for the terminal, the report and a paper."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lica_nipype.phrases import count, number
+from lica_nipype.results.contrasts import ContrastResult
+from lica_nipype.results.tables import named_tables
+from lica_nipype.results.wording import Row, in_words, sentence, steps_of, verdict_in_words
+from lica_nipype.stats.significance import ALPHA
+
+if TYPE_CHECKING:
+    from lica_nipype.results.analysis import Results
+
+_ORDER = ("region", "strength", "connectivity", "cluster")
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """A result whose `p_study` is under 0.05."""
+
+    row: Row
+    result: ContrastResult
+    sentence: str
+    verdict: str
+
+
+def who_was_analysed(results: "Results") -> str:
+    """Return a sentence with the numbers of networks, visits and people."""
+    design = results._study.design
+    return (
+        f"{count(len(results.component_names), 'network')} in {count(len(design.rows), 'visit')} "
+        f"of {count(len(design.subjects), 'person')}."
+    )
+
+
+def has_p_study(results: "Results") -> bool:
+    """Return whether `p_study` was stored, from enough resamples for it to fall under 0.05."""
+    resamples = results.description["Testing"]["n_permutations"]
+    return results.description["FormatVersion"] > 1 and 1 / (1 + resamples) < ALPHA
+
+
+def headline(results: "Results") -> str:
+    """Say how many findings there are, or why there can be none."""
+    if not results.description["Contrasts"]:
+        return "No contrast was tested."
+    if not has_p_study(results):
+        return "No corrected test was run over the whole study, so every result is exploratory."
+    if n_findings := (results.findings["p_study"] < ALPHA).sum():
+        return f"{count(n_findings, 'finding')} survived correction over the whole study."
+    return "Nothing survived correction over the whole study."
+
+
+def ruled_out(results: "Results") -> str:
+    """Say how large an effect the intervals exclude, for the contrast that says most of change."""
+    design = results._study.design
+
+    def rank(result: ContrastResult) -> tuple[bool, int]:
+        steps = (steps_of(result, design) or ([], {}))[0]
+        return any(step.is_change for step in steps), len(steps)
+
+    sized = [own for own in results.contrasts.values() if not own.summary["Omnibus"]]
+    if not sized:
+        return ""
+    result, parts = max(reversed(sized), key=rank), []
+    for table, form, units, noun in (
+        (result.regions, ".0%", "of baseline", "regions"),
+        (result.strength, ".2g", "in log amplitude", "networks' strengths"),
+    ):
+        limits = table[["ci_low", "ci_high"]].dropna().abs().max(axis=1)
+        if len(limits):
+            half, every = (number(x, form) for x in limits.quantile([0.5, 1], "higher"))
+            parts.append(f"{half} {units} in half of the {noun}, and {every} in all of them")
+    return (
+        f"For the contrast {in_words(result, design)!r}, the 95% intervals rule out an effect of "
+        f"more than {'; and of more than '.join(parts)}. Smaller effects remain possible."
+    ) * bool(parts)
+
+
+def _place(results: "Results", finding: Finding) -> tuple[str, ...]:
+    """Return a key that findings about one thing share. A cluster goes with the region it is in."""
+    row, regions = finding.row, results._stored.fit.regions
+    if row["measure"] != "cluster":
+        return (row["name"],)
+    index = results.component_names.index(row["component"])
+    if regions:
+        own = regions.labels[index, finding.result._values("cluster_map")[index] == row["cluster"]]
+        if most := np.bincount(own).argmax():
+            return (regions.names(results.component_names)[most - 1],)
+    return row["component"], row["anatomy"] if isinstance(row.get("anatomy"), str) else row["name"]
+
+
+def findings_by_place(results: "Results", names: list[str | None]) -> list[list[Finding]]:
+    """Return the findings, the strongest first, with those about one place together.
+
+    One change often passes under several contrasts, and as both a region and a cluster. `names`
+    are the networks' names.
+    """
+    table, design = results.findings, results._study.design
+    table = table[table["p_study"] < ALPHA]
+    networks = {
+        component: f"the {name} network ({component})" if name else f"network {component}"
+        for component, name in zip(results.component_names, names, strict=True)
+    }
+    rows: dict[tuple[str, str], Row] = {}
+    places = results.regions.set_index("name").drop(columns=["region", "component"])
+    for name in table["contrast"].unique():
+        for measure, own in named_tables(results.contrasts[name]).items():
+            own = own[own["p_fwe"].astype(float) < ALPHA]
+            if measure == "region":
+                own = own.drop(columns="z").join(places, on="name")
+            rows |= {(name, row["name"]): row for row in own.to_dict("records")}
+    found: dict[tuple[str, ...], list[Finding]] = {}
+    ranks = table["measure"].map(_ORDER.index)
+    for listed in (
+        table.assign(rank=ranks).sort_values(["p_study", "rank"], kind="stable").to_dict("records")
+    ):
+        row = {**listed, **rows[listed["contrast"], listed["name"]]}
+        result = results.contrasts[listed["contrast"]]
+        text = sentence(row, result, design, networks)
+        finding = Finding(row, result, text, verdict_in_words(row["robust"], row["caveat"]))
+        found.setdefault(_place(results, finding), []).append(finding)
+    return list(found.values())

@@ -1,0 +1,195 @@
+"""A contrast in words, and a finding as a sentence."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from lica_nipype.phrases import count, number, p_value
+from lica_nipype.results.contrasts import ContrastResult
+from lica_nipype.stats.design import SESSION, Design
+from lica_nipype.stats.expressions import parse_expression
+from lica_nipype.stats.factors import Numeric
+
+Row = Mapping[str, Any]
+"""A row of one of a contrast's tables, with its `measure` and what `_findings.tsv` adds."""
+
+UNITS = {
+    "region": "of baseline",
+    "strength": "in log amplitude",
+    "connectivity": "in Fisher's z",
+    "cluster": "at the peak",
+}
+
+
+@dataclass(frozen=True)
+class Step:
+    """A variable's difference between two of its values."""
+
+    name: str
+    plus: str
+    minus: str
+    design: Design
+
+    @property
+    def is_change(self) -> bool:
+        return self.name == self.design.occasion.name
+
+    @property
+    def is_amount(self) -> bool:
+        """Whether the variable is a quantity, and not groups or sessions."""
+        factor = self.design.factors.get(self.name)
+        return isinstance(factor, Numeric) and not factor.groups
+
+    @property
+    def _per_unit(self) -> str | None:
+        """What a step of one along a straight line is a unit of; None for any other step."""
+        formula = self.design.formula
+        is_line = (
+            isinstance(self.design.factors.get(self.name), Numeric)
+            and self.name not in formula.curves
+        )
+        if not (is_line and float(self.plus) - float(self.minus) == 1):
+            return None
+        part = formula.parts.get(self.name)
+        return (
+            f"per unit of {part.column}, {part.kind} people" if part else f"per unit of {self.name}"
+        )
+
+    def as_noun(self) -> str:
+        """Return a phrase such as "AD minus CN"."""
+        if self._per_unit:
+            return f"{'change' if self.is_change else 'slope'} {self._per_unit}"
+        if self.is_change:
+            return f"change from {self.name} {self.minus} to {self.plus}"
+        is_numeric = isinstance(self.design.factors.get(self.name), Numeric)
+        return f"{self.name} " * is_numeric + f"{self.plus} minus {self.minus}"
+
+    def after_a_verb(self, is_first: bool) -> str:
+        """Return a phrase such as "from session 1 to 3", to follow "fell by 30%"."""
+        if self.is_change or self.is_amount:
+            span = self._per_unit or f"from {self.name} {self.minus} to {self.plus}"
+            return span if is_first else f"and {span}"
+        link = " than for" if is_first else ", relative to"
+        return f"for {self.name} {self.plus}{link} {self.minus}"
+
+
+def steps_of(result: ContrastResult, design: Design) -> tuple[list[Step], dict[str, str]] | None:
+    """Take a difference, or a difference of differences, apart. Any other contrast gives None.
+
+    Returns its steps, with change over visits first, and the values that it holds fixed.
+    """
+    if result.summary["Omnibus"]:
+        return None
+    terms = [
+        (weight, {design.variable(name): value for name, value in bracket})
+        for weight, bracket in parse_expression(result.expression)
+    ]
+    first = next((pattern for weight, pattern in terms if weight == 1), None)
+    if first is None or any(pattern.keys() != first.keys() for _, pattern in terms):
+        return None
+    others = {name: {p[name] for _, p in terms} - {value} for name, value in first.items()}
+    varied = [name for name in first if others[name]]
+    is_crossed = (
+        len(varied) in (1, 2)
+        and len(terms) == 2 ** len(varied) == len({tuple(p[n] for n in varied) for _, p in terms})
+        and all(len(others[name]) == 1 for name in varied)
+        and all(w == (-1) ** sum(p[name] != first[name] for name in varied) for w, p in terms)
+    )
+    if not is_crossed:
+        return None
+    steps = [Step(name, first[name], min(others[name]), design) for name in varied]
+    steps.sort(key=lambda step: (not step.is_change, not step.is_amount))
+    return steps, {name: value for name, value in first.items() if name not in varied}
+
+
+def in_words(result: ContrastResult, design: Design) -> str:
+    """Describe a contrast in a phrase, such as "AD minus CN", or failing that by its name."""
+    if result.summary["Omnibus"]:
+        return result.expression.partition(": [")[0]
+    if (found := steps_of(result, design)) is None:
+        return result.name
+    steps, held = found
+    joined = (": " if steps[0].is_change else " by ").join(step.as_noun() for step in steps)
+    return ", ".join([joined, *(f"{name} {value}" for name, value in held.items())])
+
+
+def size_format(row: Row) -> str:
+    """Return the format of a row's effect and interval. A region's are percentages."""
+    if row["measure"] != "region":
+        return ".3g"
+    size = abs(row["effect"])
+    return "+.0%" if size >= 0.1 else "+.1%" if size >= 0.005 else "+.3%"
+
+
+def verdict_in_words(robust: Any, caveat: Any) -> str:
+    """Return a finding's verdict as a sentence. An earlier release's finding has none."""
+    if pd.isna(robust):
+        return ""
+    parts = [] if pd.isna(caveat) else caveat.split("; ")
+    clauses = "; ".join(f"it {'was ' * part.startswith('not ')}{part}" for part in parts)
+    if not robust:
+        return f"Not robust: {clauses}."
+    return (
+        f"Robust in the checks that could be made; {clauses}."
+        if parts
+        else "Robust: it passed every check."
+    )
+
+
+def place_in_words(row: Row) -> str:
+    """Return where a region or a cluster lies: its anatomy if that is known, and its peak."""
+    where = [f"in the {row['anatomy']}"] if isinstance(row.get("anatomy"), str) else []
+    if pd.notna(row["x"]):
+        where.append(f"at ({', '.join(number(row[axis], '.0f') for axis in 'xyz')}) mm")
+    return " ".join(where) or f"at vertex {row['peak_vertex']:.0f}"
+
+
+def _subject(row: Row, networks: Mapping[str, str]) -> str:
+    network = networks[row["component"]]
+    if row["measure"] == "strength":
+        return f"The strength of {network}"
+    if row["measure"] == "connectivity":
+        return f"The connectivity between {network} and {networks[row['other_component']]}"
+    if row["measure"] == "region":
+        return f"In {network}, region {row['name']} {place_in_words(row)}"
+    unit = "grayordinate" if "structure" in row else "voxel"
+    return f"In {network}, a cluster of {count(row['size'], unit)} {place_in_words(row)}"
+
+
+def _predicate(row: Row, result: ContrastResult, design: Design) -> str:
+    if result.summary["Omnibus"]:
+        words = in_words(result, design).removeprefix("any ")
+        return f"showed {'an' if words.startswith('effect') else 'a'} {words}"
+    form, units = size_format(row), UNITS[row["measure"]]
+    if (found := steps_of(result, design)) is None:
+        return (
+            f"had an effect of {number(row['effect'], form)} {units} in the contrast {result.name}"
+        )
+    (first, *later), held = found
+    size, is_fall = f"{number(abs(row['effect']), form.lstrip('+'))} {units}", row["effect"] < 0
+    verb = f"was {'lower' if is_fall else 'higher'} by {size}"
+    if first.is_change or first.is_amount:
+        verb = f"{'fell' if is_fall else 'rose'} by {size}"
+    phrases = [first.after_a_verb(True), *(step.after_a_verb(False) for step in later)]
+    for name, value in held.items():
+        is_group = name != SESSION and design.factors[name].groups
+        phrases.append(f"{'for' if is_group else 'at'} {name} {value}")
+    return " ".join([verb, *phrases])
+
+
+def sentence(row: Row, result: ContrastResult, design: Design, networks: Mapping[str, str]) -> str:
+    """State a result with its place, size, interval and `p_study`.
+
+    `networks` gives each component's name in running text.
+    """
+    p, facts = p_value(row["p_study"]), []
+    if not result.summary["Omnibus"]:
+        low, high = (number(row[end], size_format(row)) for end in ("ci_low", "ci_high"))
+        facts.append(f"95% interval {low} to {high}")
+    facts.append(f"p_study {'= ' * (not p.startswith('<'))}{p}")
+    text = f"{_subject(row, networks)} {_predicate(row, result, design)} ({'; '.join(facts)})."
+    if isinstance(partner := row.get("paired_with"), str):
+        text += f" This is in relation to {partner}, and either may have moved."
+    return text
