@@ -2,7 +2,7 @@
 
 python -m benchmarks.new_wave [VOXEL_MM]
 
-Tests and the report are left aside: the time is that of the log up to the first test.
+Tests and the report are left aside: the time is that of the log up to the end of the fit.
 """
 
 import subprocess
@@ -15,7 +15,7 @@ from lica_nipype.simulate import simulate, write_study
 
 
 def seconds(study, out, n_people, *options):
-    command = [sys.executable, "-m", "lica_nipype", study, out, "group", "-w", f"{out}-work"]
+    command = [sys.executable, "-m", "lica_nipype", study, out, "group", "-w", f"{out}-work", "-v"]
     command += [
         "--participant-label",
         *range(1, n_people + 1),
@@ -26,7 +26,7 @@ def seconds(study, out, n_people, *options):
     start, found = time.perf_counter(), None
     with subprocess.Popen(map(str, [*command, *options]), stderr=subprocess.PIPE, text=True) as run:
         for line in run.stderr:
-            if "Testing" in line and found is None:
+            if "group_wf.fit" in line and "Finished" in line and found is None:
                 found = time.perf_counter() - start
     assert run.returncode == 0
     return found

@@ -22,7 +22,7 @@ def shape_and_strength():
     cases = {
         "At baseline": ([1, 1, 1], 1),
         "Shape changes: one region fades": ([0.4, 1, 1], 1),
-        "Strength changes: the whole network fades": ([1, 1, 1], 0.45),
+        "Strength changes: all of it fades": ([1, 1, 1], 0.45),
     }
     for column, (title, (heights, size)) in enumerate(cases.items()):
         rows = (("map", bumps.sum(axis=0), heights @ bumps), ("time course", course, size * course))

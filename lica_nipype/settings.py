@@ -471,7 +471,9 @@ class Outputs(Section):
     write_variances: bool = _setting(
         False, "also save the posterior variances of the population and visit maps"
     )
-    no_report: bool = _setting(False, "do not build the HTML report")
+    no_report: bool = _setting(
+        False, "do not build the HTML report, or the figures and texts for a paper"
+    )
     reference_maps: str | None = _setting(
         None, "a 4D image of known networks, after which the networks found are named", "FILE"
     )

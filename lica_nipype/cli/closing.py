@@ -40,7 +40,8 @@ def _findings(results: Results) -> Iterator[str]:
         yield _item(bounds, "-")
     if n_exploratory := (p_study >= ALPHA).sum():
         yield _item(
-            f"{count(n_exploratory, 'exploratory result')} did not pass that correction.", "-"
+            f"{count(n_exploratory, 'exploratory result')} passed only a more lenient correction.",
+            "-",
         )
 
 
@@ -52,11 +53,13 @@ def closing_lines(root: Path, desc: str) -> str:
             f"{summary.who_was_analysed(results)} {summary.headline(results)}",
             *_findings(results),
         ]
+        if adjustments := summary.adjustments(results):
+            lines.append(_item(adjustments, "-"))
     if warnings := results.description["Warnings"]:
         lines.append(
             f"There {'was' if len(warnings) == 1 else 'were'} {count(len(warnings), 'warning')}:"
         )
-        lines += [
-            _item(textwrap.shorten(x, 2 * _WIDTH - 20), "-") for x in warnings[:_MOST_WARNINGS]
-        ]
+        lines += [_item(text, "-") for text in warnings[:_MOST_WARNINGS]]
+        if len(warnings) > _MOST_WARNINGS:
+            lines.append(_item("The others are above, and in the report.", "-"))
     return "\n".join(lines)

@@ -39,14 +39,17 @@ def _levels(factor: Numeric, values: FloatArray) -> list[Level]:
 class Cells:
     """The groups and occasions of a design. The groups come from the formula's first term.
 
-    Given `along`, a numeric variable, its values take the place of the occasions.
+    Given `along`, a numeric variable, its values take the place of the occasions. `by` names
+    another variable to group by.
     """
 
-    def __init__(self, design: Design, along: str | None = None) -> None:
+    def __init__(self, design: Design, along: str | None = None, by: str | None = None) -> None:
         self.design = design
         self.axis = occasion = design.factors[along] if along else design.occasion
         first = next((design.factors[name] for name in design.formula.first), None)
-        if along and (across := design.groups_across(along)):
+        if by:
+            first = design.factors[by]
+        elif along and (across := design.groups_across(along)):
             first = design.factors[across[0].name]
         elif along and not (first and first.groups):
             first = None

@@ -101,7 +101,8 @@ class Source:
         person, visit = (None if index is None else self.table.header[index] for index in self.keys)
         n_matched = sum(bool(x.subject and (x.session or not self.per_visit)) for x in self.placed)
         return (
-            f"{self.table.path}: people by {person}{f' and visits by {visit}' * self.per_visit}; "
+            f"{self.table.path}: people by {person or 'folder'}"
+            f"{f' and visits by {visit}' * self.per_visit}; "
             f"{n_matched:,} of {count(len(self.placed), 'row')} match a folder"
         )
 

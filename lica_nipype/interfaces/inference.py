@@ -83,7 +83,7 @@ class Inference(StageInterface):
             known = self._given("warnings", [])
             draft = analyse(source, settings, self._tables(), root, known, self._inventory())
             describe(root, None)
-            files = drafts.publish(draft.names, root)
+            files = drafts.publish(draft.names, root, source.root, draft.record.files)
             drafts.clear(root, desc, keep=source.root if self.inputs.keep_fit else None)
         stored = replace(draft, root=root)
         files = [path for path in files if path.name.startswith("tpl-") and path.suffix != ".json"]

@@ -12,7 +12,13 @@ from lica_nipype.report.gallery import Gallery
 from lica_nipype.report.viewer import Viewer
 from lica_nipype.results import plots
 from lica_nipype.results.contrasts import read_contrast
-from lica_nipype.results.summary import findings_by_place, headline, ruled_out, who_was_analysed
+from lica_nipype.results.summary import (
+    adjustments,
+    findings_by_place,
+    headline,
+    ruled_out,
+    who_was_analysed,
+)
 from lica_nipype.results.tables import named_tables
 from lica_nipype.results.thresholds import Thresholded
 from lica_nipype.results.wording import in_words, verdict_in_words
@@ -115,7 +121,7 @@ def lead(context: Context, show: Gallery) -> dict[str, Any]:
         )
     opening = [who_was_analysed(results), headline(results)]
     bounds = ruled_out(results) if context.has_p_study and not places else ""
-    text = [f"The analysis held {opening[0]}", opening[1], bounds]
+    text = [f"The analysis held {opening[0]}", adjustments(results), opening[1], bounds]
     for own in places[:MOST_PLACES]:
         text += [own[0].sentence, own[0].verdict]
         if len(own) > 1:

@@ -5,10 +5,11 @@ from matplotlib.figure import Figure
 
 from lica_nipype.figures import charts, maps
 from lica_nipype.figures import finding as finding_figure
+from lica_nipype.figures.cells import Cells
 from lica_nipype.figures.data import MAP_THRESHOLD, FigureData
 from lica_nipype.inputs.design import StudyDesign
 from lica_nipype.model.variances import Variances
-from lica_nipype.results.contrasts import read_contrast
+from lica_nipype.results.contrasts import ContrastResult, read_contrast
 from lica_nipype.results.naming import name_networks, stored_population
 from lica_nipype.results.summary import Finding
 from lica_nipype.results.tables import cluster_means, qc_table
@@ -71,17 +72,25 @@ def plot_connectivity(data: FigureData, test: Thresholded) -> Figure:
     return charts.plot_connectivity(data, table, words, test.criterion)
 
 
-def _along(finding: Finding, design: Design) -> str | None:
-    """Return the numeric variable that a finding is about, if it is not about the visits."""
-    if found := steps_of(finding.result, design):
-        return found[0][0].name if found[0][0].is_amount else None
-    curves = (
-        x
-        for x in design.formula.curves
-        if f"curve of {x}: " in finding.result.expression
-        or f"of {x} along" in finding.result.expression
-    )
-    return next(curves, None)
+def _cells(result: ContrastResult, design: Design) -> Cells:
+    """Return the groups that a contrast compares, over visits or the variable that it is about."""
+    along = by = None
+    if found := steps_of(result, design):
+        (first, *later), held = found
+        along = first.name if first.is_amount else None
+        others = [step.name for step in (later if along else found[0])]
+        others += [name for name in held if design.factors[name].groups]
+        by = next((name for name in others if name not in (design.occasion.name, along)), None)
+    elif result.summary["Omnibus"]:
+        words = in_words(result, design)
+        curves = design.formula.curves
+        along = next(
+            (x for x in curves if words.endswith((f" of {x}", f" of {x} along its curve"))), None
+        )
+        by = next(
+            (x for x in design.factors if words.startswith(f"any difference by {x} in ")), None
+        )
+    return Cells(design, None if along == design.occasion.name else along, by)
 
 
 def plot_finding(data: FigureData, finding: Finding) -> Figure:
@@ -119,5 +128,5 @@ def plot_finding(data: FigureData, finding: Finding) -> Figure:
         title, inside = f"{label}: {where}", np.zeros_like(shown)
         inside[voxels] = np.maximum(shown[voxels], MAP_THRESHOLD)
         shown = inside
-    cells = data.cells_along(_along(finding, model.design))
+    cells = _cells(finding.result, model.design)
     return finding_figure.plot_finding(data, title, shown, cells, values, units)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lica_nipype.phrases import count, number
+from lica_nipype.phrases import count, listed, number
 from lica_nipype.results.contrasts import ContrastResult
 from lica_nipype.results.tables import named_tables
 from lica_nipype.results.wording import Row, in_words, sentence, steps_of, verdict_in_words
@@ -66,17 +66,28 @@ def ruled_out(results: "Results") -> str:
         return ""
     result, parts = max(reversed(sized), key=rank), []
     for table, form, units, noun in (
-        (result.regions, ".0%", "of baseline", "regions"),
-        (result.strength, ".2g", "in log amplitude", "networks' strengths"),
+        (result.regions, ".0%", "of baseline", "region"),
+        (result.strength, ".2g", "in log amplitude", "network's strength"),
     ):
         limits = table[["ci_low", "ci_high"]].dropna().abs().max(axis=1)
         if len(limits):
-            half, every = (number(x, form) for x in limits.quantile([0.5, 1], "higher"))
-            parts.append(f"{half} {units} in half of the {noun}, and {every} in all of them")
-    return (
-        f"For the contrast {in_words(result, design)!r}, the 95% intervals rule out an effect of "
-        f"more than {'; and of more than '.join(parts)}. Smaller effects remain possible."
-    ) * bool(parts)
+            usual, widest = (number(x, form) for x in limits.quantile([0.5, 1], "higher"))
+            parts.append(
+                f"In a typical {noun} they rule out more than {usual} {units}, and in the least "
+                f"certain one more than {widest}."
+            )
+    opening = f"The 95% intervals limit the size of the {in_words(result, design)!r} effect."
+    return " ".join([opening, *parts, "Smaller effects remain possible."]) * bool(parts)
+
+
+def adjustments(results: "Results") -> str:
+    """Say what else the model held, and which people it took to be related."""
+    formula, text = results._study.design.formula, []
+    if terms := [formula.spelt(term) for term in formula.terms]:
+        text.append(f"The model held {listed(terms)}.")
+    if formula.cluster_by:
+        text.append(f"People who share a {formula.cluster_by} counted as one unit.")
+    return " ".join(text)
 
 
 def _place(results: "Results", finding: Finding) -> tuple[str, ...]:
@@ -114,11 +125,11 @@ def findings_by_place(results: "Results", names: list[str | None]) -> list[list[
             rows |= {(name, row["name"]): row for row in own.to_dict("records")}
     found: dict[tuple[str, ...], list[Finding]] = {}
     ranks = table["measure"].map(_ORDER.index)
-    for listed in (
+    for entry in (
         table.assign(rank=ranks).sort_values(["p_study", "rank"], kind="stable").to_dict("records")
     ):
-        row = {**listed, **rows[listed["contrast"], listed["name"]]}
-        result = results.contrasts[listed["contrast"]]
+        row = {**entry, **rows[entry["contrast"], entry["name"]]}
+        result = results.contrasts[entry["contrast"]]
         text = sentence(row, result, design, networks)
         finding = Finding(row, result, text, verdict_in_words(row["robust"], row["caveat"]))
         found.setdefault(_place(results, finding), []).append(finding)

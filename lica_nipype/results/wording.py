@@ -40,16 +40,16 @@ class Step:
     def is_amount(self) -> bool:
         """Whether the variable is a quantity, and not groups or sessions."""
         factor = self.design.factors.get(self.name)
-        return isinstance(factor, Numeric) and not factor.groups
+        if not isinstance(factor, Numeric):
+            return False
+        levels = factor.groups.levels if factor.groups else ()
+        return {self.plus, self.minus} != set(map(factor.spelt, levels))
 
     @property
     def _per_unit(self) -> str | None:
         """What a step of one along a straight line is a unit of; None for any other step."""
         formula = self.design.formula
-        is_line = (
-            isinstance(self.design.factors.get(self.name), Numeric)
-            and self.name not in formula.curves
-        )
+        is_line = self.is_amount and self.name not in formula.curves
         if not (is_line and float(self.plus) - float(self.minus) == 1):
             return None
         part = formula.parts.get(self.name)
@@ -82,10 +82,10 @@ def steps_of(result: ContrastResult, design: Design) -> tuple[list[Step], dict[s
     """
     if result.summary["Omnibus"]:
         return None
-    terms = [
-        (weight, {design.variable(name): value for name, value in bracket})
-        for weight, bracket in parse_expression(result.expression)
-    ]
+    terms = []
+    for weight, bracket in parse_expression(result.expression):
+        factors = ((design.factors[design.variable(name)], value) for name, value in bracket)
+        terms.append((weight, {factor.name: factor.spelt(value) for factor, value in factors}))
     first = next((pattern for weight, pattern in terms if weight == 1), None)
     if first is None or any(pattern.keys() != first.keys() for _, pattern in terms):
         return None
@@ -164,9 +164,10 @@ def _predicate(row: Row, result: ContrastResult, design: Design) -> str:
         return f"showed {'an' if words.startswith('effect') else 'a'} {words}"
     form, units = size_format(row), UNITS[row["measure"]]
     if (found := steps_of(result, design)) is None:
-        return (
-            f"had an effect of {number(row['effect'], form)} {units} in the contrast {result.name}"
-        )
+        is_level = abs(sum(weight for weight, _ in parse_expression(result.expression))) > 1e-8
+        kind = "a predicted value" if is_level else "an effect"
+        size = f"{number(row['effect'], form)} {units}"
+        return f"had {kind} of {size} in the contrast {result.name}"
     (first, *later), held = found
     size, is_fall = f"{number(abs(row['effect']), form.lstrip('+'))} {units}", row["effect"] < 0
     verb = f"was {'lower' if is_fall else 'higher'} by {size}"

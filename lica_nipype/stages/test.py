@@ -55,7 +55,7 @@ from lica_nipype.stats.group_model import (
 from lica_nipype.stats.individuals import individual_changes
 from lica_nipype.stats.measures import Family
 from lica_nipype.stats.verdicts import MOTION
-from lica_nipype.store.drafts import link, new_draft
+from lica_nipype.store.drafts import drafts_folder, link, new_draft
 from lica_nipype.store.fits import StoredFit
 from lica_nipype.store.maps import write_population
 from lica_nipype.store.versions import FORMAT_VERSION, camel_case
@@ -71,16 +71,25 @@ class _Answer:
     retested: set[str]
 
 
-def _adopt(source: StoredFit, draft: Path, desc: str) -> StoredFit:
-    """Link a fit's files into `draft`, under this analysis's --desc."""
-    files = {}
+def _adopt(source: StoredFit, draft: Path, desc: str, root: Path) -> StoredFit:
+    """Link a fit's files into `draft`, under this analysis's --desc.
+
+    The visits' files of this analysis's own fit stay where they are, since no other run can change
+    them. In a large study, linking them all twice would take longer than the tests.
+    """
+    places = root, drafts_folder(root, desc) / source.root.name
+    is_own = source.record.desc == desc and source.root in places
+    files, linked = {}, {}
     for name, size in source.record.files.items():
         renamed = name.replace(f"_desc-{source.record.desc}_", f"_desc-{desc}_")
-        link(source.root / name, draft / renamed)
         files[renamed] = size
+        if not (is_own and name.startswith("sub-")):
+            link(source.root / name, draft / renamed)
+            linked[renamed] = size
     adopted = StoredFit(draft, replace(source.record, desc=desc, files=files))
-    model = source.names.group("model")
-    if StoredFit.open(model).record.key != source.record.key or not adopted.is_whole():
+    model, part = source.names.group("model"), replace(adopted.record, files=linked)
+    is_whole = StoredFit(draft, part).is_whole() and (not is_own or source.is_whole())
+    if StoredFit.open(model).record.key != source.record.key or not is_whole:
         raise InputError(f"The files of {model} changed while they were read. Run again.")
     adopted.save_record()
     return adopted
@@ -111,7 +120,7 @@ def analyse(
         if study.tables and not settings.selection.participant_label:
             warn_of_unscanned(study.tables)
         is_reference = reference_visits(study, settings.questions)
-        stored = _adopt(source, draft, desc)
+        stored = _adopt(source, draft, desc, root)
         names, mask = stored.names, stored.mask
         model = GroupModel(stored.fit, study.design, Fitting.from_options(stored.record.options))
         model.warn_of_imbalance(contrasts, stored.record.visits)

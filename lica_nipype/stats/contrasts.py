@@ -27,6 +27,11 @@ class Contrast:
     """Sets of rows that together span `weights`. An omnibus test reports the strongest set."""
 
     @property
+    def is_level(self) -> bool:
+        """Whether it has weight on the intercept, and so is a level and not a difference."""
+        return not np.allclose(self.weights[:, 0], 0)
+
+    @property
     def parts(self) -> tuple[FloatArray, ...]:
         """The sets of rows that are tested separately."""
         return self.apart or (self.weights,)

@@ -34,22 +34,22 @@ class Attendance(NamedTuple):
 
     is_complete: BoolArray
     has_left: BoolArray
+    n_planned: int
 
 
 def attendance(design: Design) -> Attendance:
     """Say who came to every visit, and who left.
 
-    With --time there may be no common schedule. A study is then taken to end with the latest visit
-    that a quarter of its people reached.
+    With --time the sessions may be no common schedule, as when their labels are dates. A full
+    course is then as many visits as a quarter of the people reached.
     """
-    n_visits, end = design.subjects.n_visits, len(design.sessions) - 1
-    reached = n_visits - 1
-    if not design.formula.time or n_visits.max() == len(design.sessions):
-        last = design.table[SESSION].iloc[[own[-1] for own in design.visit_order]]
-        reached = pd.Index(design.sessions).get_indexer(last)
-    if design.formula.time:
-        end = int(np.quantile(reached, 0.75, method="higher"))
-    return Attendance(n_visits > end, reached < end)
+    n_visits = design.subjects.n_visits
+    if design.formula.time and n_visits.max() < len(design.sessions):
+        planned = int(np.quantile(n_visits, 0.75, method="higher"))
+        return Attendance(n_visits >= planned, n_visits < planned, planned)
+    last = design.table[SESSION].iloc[[own[-1] for own in design.visit_order]]
+    planned = len(design.sessions)
+    return Attendance(n_visits == planned, last.to_numpy() != design.sessions[-1], planned)
 
 
 def covariate_columns(design: Design) -> dict[str, FloatArray]:
@@ -81,8 +81,12 @@ def compare_at_baseline(
     shuffles = _shuffled(has_left, Subjects(design.clusters.of_scan[first]), seed)
     parts = []
     for kind, variables in kinds.items():
-        values = pd.DataFrame({name: own[first] for name, own in variables.items()})
+        values = pd.DataFrame(
+            {name: own[first] for name, own in variables.items()}, range(len(first))
+        )
         values = values.loc[:, values.nunique() > 1]
+        if values.empty:
+            continue
         scores = standardised(values.fillna(values.mean()).to_numpy().T).astype(np.float32).T
         observed = np.abs(has_left @ scores)
         null = np.abs([row for b in blocks(N_SHUFFLES, 200) for row in shuffles[b] @ scores])
@@ -94,9 +98,9 @@ def compare_at_baseline(
             "left": left,
             "difference": (left - stayed) / values.std(),
             "p": [family_wise_p(*each) for each in zip(observed, null.T, strict=True)],
-            "p_fwe": family_wise_p(observed, null.max(axis=1, initial=0)),
+            "p_fwe": family_wise_p(observed, null.max(axis=1)),
         }
-        parts += [pd.DataFrame(columns)] * bool(len(observed))
+        parts.append(pd.DataFrame(columns))
     table = pd.concat(parts, ignore_index=True)
     return table.assign(p_fwe=np.minimum(len(parts) * table["p_fwe"], 1))
 
@@ -112,14 +116,15 @@ def _shuffled(has_left: BoolArray, clusters: Subjects, seed: int) -> BoolArray:
 
 def in_sentences(design: Design, table: pd.DataFrame) -> list[str]:
     """Say how many left, how they differed, and what that means for the analysis."""
-    is_complete, has_left = attendance(design)
+    is_complete, has_left, n_planned = attendance(design)
     n_people, n_left = len(has_left), int(has_left.sum())
     if is_complete.all():
-        return ["Everybody was analysed at every visit."]
-    text = [f"Of {count(n_people, 'person')}, {is_complete.sum():,} had every visit."]
+        return ["Nobody lacks a visit."]
+    full = f"a full course of {count(n_planned, 'visit')}"
+    text = [f"Of {count(n_people, 'person')}, {is_complete.sum():,} had {full}."]
     if not n_left:
         return [*text, "The others missed a visit but came back, so nobody left the study."]
-    text.append(f"{n_left:,} had no usable scan at the final visit, and count as having left.")
+    text.append(f"{n_left:,} had no usable scan at its end, and count as having left.")
     significant = table[table["p_fwe"] < ALPHA].sort_values("p_fwe", kind="stable")
     for kind, own in significant.groupby("kind", sort=False):
         text.append(_MEANINGS[str(kind)].format(some(own["name"], 5)))

@@ -54,6 +54,10 @@ class Numeric:
             raise InputError(f"{self.name} is numeric, and {written!r} is not a number")
         return self._scaled(np.array([value]), reduced)
 
+    def spelt(self, written: str) -> str:
+        """Return a written value in a plain form, to six digits."""
+        return f"{float(written):.6g}"
+
     def rounded(self, values: FloatArray) -> list[str]:
         """Write distinct values to a thousandth or so of the variable's range, the least first."""
         digits = 2 - int(np.floor(np.log10(np.ptp(self.values))))
@@ -87,6 +91,10 @@ class Categorical:
     @property
     def groups(self) -> "Categorical":
         return self
+
+    def spelt(self, written: str) -> str:
+        """Return the level that a user's spelling stands for."""
+        return self.levels[_find_level(self.name, self.levels, written)]
 
     def _coding(self, reduced: bool) -> FloatArray:
         """Return each level's row. Reduced columns sum to zero, so the reference has no effect."""

@@ -93,8 +93,7 @@ class RegionTests:
         table.insert(0, "region", indices + 1)
         table.insert(1, "component", [self.component_names[index] for index in components])
         table = table.assign(name=names, retested=False, paired_with=None).set_axis(indices)
-        # A contrast with weight on the intercept is a level, from which no region has changed.
-        if self.is_relative and len(table) and np.allclose(contrast.weights[:, 0], 0):
+        if self.is_relative and len(table) and not contrast.is_level:
             for component in np.unique(components):
                 own = indices[components == component]
                 self._retest(table, values, own, contrast, family.maxima)

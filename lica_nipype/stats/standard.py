@@ -107,7 +107,8 @@ class _Standard:
             return []
         name, levels = self.factor.name, self.groups.levels if self.groups else ()
         if not isinstance(self.factor, Categorical):
-            return [(name, levels, _minus(name, "1", "0"))]
+            are_one_apart = levels and float(levels[1]) - float(levels[0]) == 1
+            return [(name, levels, _minus(name, *(levels[::-1] if are_one_apart else ("1", "0"))))]
         reference, *others = levels
         return [(f"{x}Vs{reference}", (x, reference), _minus(name, x, reference)) for x in others]
 
@@ -245,6 +246,11 @@ def asked_contrasts(design: Design, questions: Questions) -> tuple[list[Contrast
     with problems.gather():
         predictions = named_contrasts(design, questions.predict, "--predict")
     problems.raise_any()
+    if levels := [test.name for test in tests if test.is_level]:
+        warn(
+            f"--contrast {', '.join(levels)} is a predicted value and not a difference, so its "
+            "test asks only whether that value is 0. Subtract another bracket, or use --predict."
+        )
     tests = tests or standard_contrasts(design)
     if questions.omnibus:  # The standard contrasts already hold the tests of curves.
         taken = {test.name.lower() for test in tests}

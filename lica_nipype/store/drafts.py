@@ -8,7 +8,7 @@ import os
 import shutil
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -69,17 +69,20 @@ def new_draft(root: Path, desc: str) -> Iterator[Path]:
 
 def link(source: Path, target: Path) -> None:
     """Hard-link a file, or copy it if that fails. Links are safe: no output is edited in place."""
-    source = source.resolve()
+    source = source.resolve() if source.is_symlink() else source
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
+        if not target.parent.is_dir():
+            target.parent.mkdir(parents=True, exist_ok=True)
         os.link(source, target)
     except OSError:
         with atomic(target) as temporary:
             shutil.copyfile(source, temporary)
 
 
-def publish(draft_names: Names, root: Path) -> list[Path]:
+def publish(draft_names: Names, root: Path, fit_root: Path, fit_files: Iterable[str]) -> list[Path]:
     """Move a draft into place, and return its files' new paths.
+
+    Those of `fit_files` that the draft lacks are linked from `fit_root`, where the fit stays whole.
 
     It replaces the analysis of the same --desc, whose decomposition file is removed first. The new
     decomposition file is moved last, so a folder that has one holds a whole analysis.
@@ -88,22 +91,26 @@ def publish(draft_names: Names, root: Path) -> list[Path]:
     draft = draft_names.root
     moves = {path: root / path.relative_to(draft) for path in analysis_files(draft, desc)}
     moves[marker] = moves.pop(marker)
+    moved = set(moves.values())
+    links = {name: target for name in fit_files if (target := root / name) not in moved}
     with locked(root, f"results-{desc}"):
-        for folder in {target.parent for target in moves.values()}:
+        for folder in {target.parent for target in moved}:
             folder.mkdir(parents=True, exist_ok=True)
         old = analysis_files(root, desc)
-        stale = set(old) - set(moves.values())
+        stale = set(old) - moved - set(links.values() if fit_root == root else ())
         markers = [path for path in old if path.name.endswith("_decomposition.json")]
         records = [path for path in old if path.name.endswith("_model.json")]
         methods = [log_file(root, desc, x) for x in ("CITATION.md", "CITATION.bib", "RESULTS.md")]
         for path in (*markers, *records, report_file(root, desc), *methods, *stale):
             path.unlink(missing_ok=True)
         shutil.rmtree(figure_folder(root, desc), ignore_errors=True)
+        for name, target in links.items() if fit_root != root else ():
+            link(fit_root / name, target)
         # Later runs reuse a fit if they find its record, so it is moved after the files it lists.
         last = ("_model.json", "_decomposition.json")
         for source in sorted(moves, key=lambda path: path.name.endswith(last)):
             source.replace(moves[source])
-        for folder in {path.parent for path in stale}:
+        for folder in {path.parent for path in stale.difference(links.values())}:
             with suppress(OSError):
                 os.removedirs(folder)
     return sorted(moves.values())

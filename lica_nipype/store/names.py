@@ -176,4 +176,4 @@ def analysis_files(root: Path, desc: str) -> list[Path]:
     ours = re.compile(rf"^(sub|tpl)-.*_({'|'.join(endings)}){_EXTENSION}")
     pattern = f"*_desc-{desc}*"
     found = [*visit_files(root, pattern), *group_files(root, pattern)]
-    return sorted(path for path in found if ours.match(path.name))
+    return sorted((path for path in found if ours.match(path.name)), key=str)

@@ -67,8 +67,9 @@ def test_bad_volumes_are_found_in_data_without_a_mean_or_confounds(study):
         data[..., 10], data[..., 50] = 0, RNG.normal(0, 100, data.shape[:3]) * (data[..., 0] != 0)
         return data
 
-    said = run_plainly(study, "-d", write_xcpd(study, spoil))
-    assert said.count("which are censored: 10, 50 (") == len(study.table("*_qc.tsv"))
+    run_plainly(study, "-d", write_xcpd(study, spoil))
+    warned = " ".join(study.description()["Warnings"])
+    assert warned.count("which are censored: 10, 50 (") == len(study.table("*_qc.tsv"))
 
 
 def test_a_run_that_is_mostly_blank_is_left_out(study):
@@ -99,7 +100,7 @@ def test_a_badly_aligned_scan_is_named(study, move, moves_mask):
         edit_image(
             path, lambda data, image: nib.Nifti1Image(move(data), image.affine, image.header)
         )
-    said = study.run()
+    said = study.run().partition("There w")[0]  # The closing lines repeat the warnings.
     assert "badly aligned, or of poor quality: sub-03 ses-1 (" in said and said.count("sub-0") == 1
 
 

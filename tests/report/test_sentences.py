@@ -8,10 +8,12 @@ import pandas as pd
 import pytest
 from PIL import Image
 
+from lica_nipype import LicaWarning
 from lica_nipype.cli.closing import closing_lines
-from lica_nipype.results.summary import findings_by_place, ruled_out
+from lica_nipype.results.plots import plot_finding
+from lica_nipype.results.summary import Finding, findings_by_place, ruled_out
 from lica_nipype.results.wording import sentence
-from tests.report.trees import MARKUP, MATHS, analyse, page_of, text_of, write_volumes
+from tests.report.trees import MARKUP, MATHS, analyse, page_of, text_of, texts_in, write_volumes
 
 NUMBER = r"([-+\N{MINUS SIGN}]?[\d.]+(?:e[-+\N{MINUS SIGN}]\d+)?%?)"
 
@@ -61,6 +63,8 @@ def test_every_number_in_a_sentence_is_the_one_in_its_table(output, findings):
     [
         ("[session=2] - [session=1]", "fell by 0.5 in log amplitude from session 1 to 2 ("),
         ("[session=1] - [ses=2]", "fell by 0.5 in log amplitude from session 2 to 1 ("),
+        ("[session=02] - [session=ses-1]", "from session 1 to 2 ("),
+        ("[session=2]", "had a predicted value of"),
         ("[age=71] - [age=70]", "fell by 0.5 in log amplitude per unit of age ("),
         (
             f"[group='{MARKUP}', session=2] - [group='{MATHS}', session=2]",
@@ -76,6 +80,31 @@ def test_a_sentence_says_what_was_compared(results, expression, words):
         row | {"ci_low": -1, "ci_high": -0.1}, result, results._study.design, {"IC01": "it"}
     )
     assert text.startswith("The strength of it ") and words in text
+
+
+@pytest.mark.parametrize(
+    ("codes", "words"),
+    [((1, 2), "for dx 2 than for 1 at session 1"), ((1, 3), "per unit of dx at session 1")],
+)
+def test_groups_coded_in_numbers_are_described_truly(results, tmp_path, codes, words):
+    table = results.design.assign(dx=np.where(results.design.group == MATHS, *codes))
+    table.to_csv(tmp_path / "coded.csv", index=False)
+    other = results.with_design("dx", covariates=tmp_path / "coded.csv")
+    with pytest.warns(LicaWarning, match="skipped"):
+        result = other.test_standard(n_permutations=0)["dxAt1"]
+    row = {"measure": "strength", "component": "IC01", "p_study": 0.01} | dict(
+        result.strength.iloc[0]
+    )
+    assert words in sentence(row, result, other._study.design, {"IC01": "it"})
+
+
+def test_a_findings_figure_shows_the_groups_that_were_compared(output, results):
+    other = results.with_design("age + group", covariates=output.parent / "covariates.tsv")
+    result = other.test(
+        f"[group='{MARKUP}', session=2] - [group='{MATHS}', session=2]", n_permutations=0
+    )
+    finding = Finding({"measure": "strength", "component": "IC01", "name": "IC01"}, result, "", "")
+    assert {MARKUP, MATHS} <= set(texts_in(plot_finding(other._figures, finding)))
 
 
 def test_the_main_finding_leads_everywhere_and_labels_stay_text(output, results, findings):
@@ -118,7 +147,7 @@ def test_a_study_without_findings_says_what_is_ruled_out_and_takes_a_users_atlas
     [result] = results.contrasts.values()
     limits = np.sort(result.regions[["ci_low", "ci_high"]].abs().max(axis=1))
     half, every = re.search(
-        rf"{NUMBER} of baseline in half of the regions, and {NUMBER}", printed
+        rf"{NUMBER} of baseline, and in the least certain one more than {NUMBER}\.", printed
     ).groups()
     assert agrees(half, limits[len(limits) // 2]) and agrees(every, limits[-1])
     assert set(results.regions.anatomy) == {"'=<b>brain"} and "<b>brain" not in page_of(output)

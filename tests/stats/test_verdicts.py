@@ -84,9 +84,11 @@ def test_a_check_that_cannot_be_made_is_named_and_does_not_count():
 def test_those_who_left_are_told_from_those_who_missed_a_visit():
     table = cohort(np.random.default_rng(0), [1] * 8, dropout=0).drop(index=[1, 5, 7, 8])
     for modelling in ({}, {"time": "age"}):
-        is_complete, has_left = dropout.attendance(design_of(table, **modelling))
+        is_complete, has_left, _ = dropout.attendance(design_of(table, **modelling))
         assert np.flatnonzero(~is_complete).tolist() == [0, 1, 2]
         assert np.flatnonzero(has_left).tolist() == [1, 2]
+    few = cohort(np.random.default_rng(0), [1] * 8, dropout=0).query("visit < 2 or family == 0")
+    assert dropout.attendance(design_of(few, time="age")).has_left.sum() == 7
     dated = table.assign(session=[f"day{n}" for n in range(len(table))])
     assert dropout.attendance(design_of(dated, time="age")).has_left.sum() == 3
 
@@ -100,6 +102,7 @@ def test_leavers_who_differed_at_baseline_are_found_and_explained():
         dropout.COVARIATE: dropout.covariate_columns(design),
         dropout.NETWORK: {"IC01": table.score.to_numpy()} | dict(enumerate(others)),
     }
+    assert dropout.compare_at_baseline(design, kinds | {dropout.COVARIATE: {}}, 0).name.size == 31
     found = dropout.compare_at_baseline(design, kinds, 0).set_index("name")
     assert found.index[found.p_fwe < 0.05].tolist() == ["IC01"]
     first = table[table.visit == 0]
