@@ -25,6 +25,7 @@ from lica_nipype.results import tables
 from lica_nipype.results.contrasts import ContrastResult, read_contrast, run_contrast
 from lica_nipype.results.summary import headline, who_was_analysed
 from lica_nipype.results.thresholds import Thresholded
+from lica_nipype.results.values import Values, cluster_means, retested_regions
 from lica_nipype.settings import Fitting, Modelling, Testing
 from lica_nipype.stats.contrasts import Contrast, make_contrast
 from lica_nipype.stats.dropout import COLUMNS as DROPOUT_COLUMNS
@@ -204,11 +205,10 @@ class Results:
         are relative, so it then moves the opposite way without having changed.
         """
         results = self.contrasts.values()
-        retested = {name for result in results for name in tables.retested_regions(result)}
+        retested = {name for result in results for name in retested_regions(result)}
         with self._computing() as model:
-            means = {k: x for own in results for k, x in tables.cluster_means(model, own).items()}
-            parts = tables.values_in_parts(model, self._stored_testing, means, retested)
-            return pd.concat(parts, ignore_index=True)
+            means = {k: x for own in results for k, x in cluster_means(model, own).items()}
+            return Values(model, self._stored_testing, means, retested).table()
 
     @property
     def findings(self) -> pd.DataFrame:

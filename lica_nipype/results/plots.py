@@ -12,8 +12,9 @@ from lica_nipype.model.variances import Variances
 from lica_nipype.results.contrasts import ContrastResult, read_contrast
 from lica_nipype.results.naming import name_networks, stored_population
 from lica_nipype.results.summary import Finding
-from lica_nipype.results.tables import cluster_means, qc_table
+from lica_nipype.results.tables import qc_table
 from lica_nipype.results.thresholds import Thresholded
+from lica_nipype.results.values import cluster_means
 from lica_nipype.results.wording import in_words, steps_of
 from lica_nipype.settings import Testing
 from lica_nipype.stats.design import Design

@@ -1,21 +1,19 @@
-"""The group's tables of regions, values and findings."""
+"""The group's tables of regions, findings and participants."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lica_nipype.arrays import FloatArray, blocks
+from lica_nipype.arrays import FloatArray
 from lica_nipype.images.atlas import Atlas
 from lica_nipype.images.grid import Mask
-from lica_nipype.inputs.design import StudyDesign, with_session_ids
+from lica_nipype.inputs.design import StudyDesign
 from lica_nipype.inputs.ledger import qc_rows
 from lica_nipype.labels import natural_key
 from lica_nipype.model.regions import Regions
-from lica_nipype.model.variances import voxel_blocks
 from lica_nipype.results.contrasts import ContrastResult, where_they_lie
-from lica_nipype.settings import Testing
 from lica_nipype.stats.cluster_table import cluster_names
 from lica_nipype.stats.design import SESSION, SUBJECT, Design
 from lica_nipype.stats.dropout import covariate_columns
@@ -24,18 +22,6 @@ from lica_nipype.stats.group_model import GroupModel
 from lica_nipype.stats.significance import ALPHA
 from lica_nipype.store.names import Names
 from lica_nipype.store.writing import as_text, with_text, write_numbered, write_table
-
-_VALUE_COLUMNS = ("measure", "name", "value")
-_ROWS_AT_ONCE = 100_000
-_MEASURES = {
-    "region": "The region's loading, scaled so that the average participant at baseline has 1.",
-    "strength": "The natural logarithm of the network's amplitude.",
-    "connectivity": "Fisher's z of the correlation between two networks' time courses or, with "
-    "--connectivity partial, of their partial correlation. With blind-em it is taken to the "
-    "study's average level of noise.",
-    "cluster": "The mean of the unshrunk map over a significant cluster. It is for plotting only: "
-    "the test chose the cluster, so testing these values again would be circular.",
-}
 
 
 def region_list(
@@ -77,79 +63,6 @@ def write_regions(names: Names, mask: Mask, model: GroupModel, table: pd.DataFra
             "mm and volume in cubic mm.",
             Components=model.names,
         )
-
-
-def cluster_means(model: GroupModel, result: ContrastResult) -> dict[str, FloatArray]:
-    """Return each modelled scan's mean over each significant cluster, by the cluster's name."""
-    significant = result.clusters[result.clusters["p_fwe"].astype(float) < ALPHA]
-    if significant.empty or (numbers := result._values("cluster_map")) is None:
-        return {}
-    means: dict[str, FloatArray] = {}
-    for component, own in significant.groupby("component"):
-        index, maps = model.names.index(str(component)), model.maps
-        sums = np.zeros((maps.shape[0], len(own)))
-        for block in voxel_blocks(maps):
-            members = numbers[index, block, None] == own["cluster"].to_numpy()
-            if members.any():
-                sums += maps[:, index, block] @ members.astype(np.float32)
-        columns = (sums / own["size"].to_numpy()).T
-        means.update(zip(cluster_names(result.name, own), columns, strict=True))
-    return means
-
-
-def retested_regions(result: ContrastResult) -> set[str]:
-    """Return the names of the regions that were tested again after a neighbour's change."""
-    return set(result.regions["name"][result.regions["retested"].astype(bool)])
-
-
-def values_in_parts(
-    model: GroupModel,
-    settings: Testing,
-    clusters: Mapping[str, FloatArray],
-    retested: Collection[str],
-) -> Iterator[pd.DataFrame]:
-    """Yield a row for each modelled visit and measure, as it is tested, some visits at a time."""
-    measures = model.measures(settings)
-    if clusters:
-        measures["cluster"] = list(clusters), np.column_stack(list(clusters.values()))
-    labels = [(measure, name) for measure, (names, _) in measures.items() for name in names]
-    visits = with_session_ids(model.design.table)
-    for column in {*_VALUE_COLUMNS, "retested"} & set(visits):  # a covariate called "value", say
-        free = f"{column}_covariate"
-        while free in visits:
-            free += "_"
-        visits = visits.rename(columns={column: free})
-    for block in blocks(len(visits), _ROWS_AT_ONCE // len(labels)):
-        values = np.hstack([own[block] for _, own in measures.values()], dtype=float)
-        rows = np.repeat(np.arange(block.start, block.stop), len(labels))
-        table = visits.iloc[rows].reset_index(drop=True)
-        columns = *np.tile(np.array(labels, object).T, len(values)), values.ravel()
-        for place, (column, content) in enumerate(zip(_VALUE_COLUMNS, columns, strict=True)):
-            table.insert(2 + place, column, content)
-        yield table.assign(retested=table["name"].isin(retested))
-
-
-def _escaped(table: pd.DataFrame) -> pd.DataFrame:
-    for column in table.columns[2 + len(_VALUE_COLUMNS) :]:
-        table[column] = table[column].map({x: as_text(x) for x in table[column].unique()})
-    return table.rename(columns=as_text)
-
-
-def write_values(names: Names, parts: Iterable[pd.DataFrame]) -> None:
-    """Write the table from `values_in_parts`."""
-    write_table(
-        names.group("values"),
-        map(_escaped, parts),
-        "A row for each modelled visit and each measure, beside the design's columns. The values "
-        "are not shrunk, and are fit for statistics, except for cluster means and regions marked "
-        "as retested. A label that a spreadsheet would run as a formula has an apostrophe first.",
-        measure={"Levels": _MEASURES},
-        retested={
-            "Description": "Whether another region of this network changed in some contrast. "
-            "Loadings are relative, so this one then moves the opposite way without having "
-            "changed. Take its result from the contrast's table of regions, which allows for that."
-        },
-    )
 
 
 def write_findings(names: Names, findings: pd.DataFrame) -> None:

@@ -32,17 +32,14 @@ from lica_nipype.progress import log, track
 from lica_nipype.results.contrasts import run_contrast, write_contrast
 from lica_nipype.results.scrutiny import visit_quality, with_verdicts, write_dropout
 from lica_nipype.results.tables import (
-    cluster_means,
     qc_table,
     region_list,
-    retested_regions,
-    values_in_parts,
     write_findings,
     write_individuals,
     write_participants,
     write_regions,
-    write_values,
 )
+from lica_nipype.results.values import Values, cluster_means, retested_regions, write_values
 from lica_nipype.settings import Fitting, Settings, Testing
 from lica_nipype.stats.contrasts import Contrast
 from lica_nipype.stats.findings import findings_table
@@ -194,7 +191,7 @@ def _write_findings(
     write_regions(stored.names, stored.mask, model, regions)
     means = {k: x for own in answers for k, x in own.families["cluster"].significant.items()}
     retested = {name for answer in answers for name in answer.retested}
-    write_values(stored.names, values_in_parts(model, testing, means, retested))
+    write_values(stored.names, Values(model, testing, means, retested))
 
 
 def _write_prediction(

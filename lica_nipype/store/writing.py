@@ -1,12 +1,12 @@
 """Atomic writes: a reader sees a whole file or none."""
 
-import csv
 import json
 import math
 import re
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from lica_nipype.store.names import sidecar
 GENERATED_BY = [{"Name": "lica-nipype", "Version": __version__}]
 
 _being_written: set[Path] = set()
+_NEEDS_QUOTES = re.compile(r'[\t\r\n"]')
 
 
 @contextmanager
@@ -88,23 +89,31 @@ def write_sidecar(path: Path, description: str, **fields: Any) -> None:
     write_json(sidecar(path), {"Description": description, **fields, "GeneratedBy": GENERATED_BY})
 
 
-def _cell(value: Any) -> Any:
+def table_cell(value: Any) -> str:
+    """Return a value as a TSV file holds it, with `n/a` for a missing one."""
     if isinstance(value, float):
         return "n/a" if math.isnan(value) else f"{value:.8g}"
-    return "n/a" if value is None else value
+    text = "n/a" if value is None else str(value)
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
-def write_table(
-    path: Path, table: pd.DataFrame | Iterable[pd.DataFrame], description: str, **fields: Any
-) -> None:
-    """Write a table, or its parts, as TSV with `n/a` for missing values, and write its sidecar."""
+def table_line(values: Iterable[Any]) -> str:
+    """Return values as the cells of one line, without its end."""
+    return "\t".join(map(table_cell, values))
+
+
+def write_lines(path: Path, lines: Iterable[str], description: str, **fields: Any) -> None:
+    """Write the text of a table, and its sidecar."""
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        for number, part in enumerate([table] if isinstance(table, pd.DataFrame) else table):
-            writer.writerows([part.columns] * (number == 0))
-            columns = (map(_cell, column.tolist()) for _, column in part.items())
-            writer.writerows(zip(*columns, strict=True))
+        file.writelines(lines)
     write_sidecar(path, description, **fields)
+
+
+def write_table(path: Path, table: pd.DataFrame, description: str, **fields: Any) -> None:
+    """Write a table as TSV, and its sidecar."""
+    rows = zip(*(column.tolist() for _, column in table.items()), strict=True)
+    lines = (table_line(row) + "\n" for row in chain([table.columns], rows))
+    write_lines(path, lines, description, **fields)
 
 
 def as_text(label: Any) -> Any:
