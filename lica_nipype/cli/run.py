@@ -37,7 +37,10 @@ def _fail(error: BaseException, kept: Messages) -> int:
 
 @contextmanager
 def _without_collection() -> Iterator[None]:
-    """Spare the libraries' objects the garbage collector, while they load and at the exit."""
+    """Pause the garbage collector inside the block, and skip its last pass when Python exits.
+
+    Importing the libraries makes many objects that are never freed, and scanning them wastes time.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     atexit.register(gc.freeze)

@@ -192,7 +192,7 @@ def with_surfaces(grid: Grid, paths: Sequence[str]) -> Grid:
 
 
 def needs_mesh(what: str, grid: Grid) -> InputError:
-    """Return the error for an option that cannot work on grayordinates that have no geometry."""
+    """Return the error for an option that needs a surface mesh, when the CIFTI data have none."""
     assert isinstance(grid, SurfaceGrid)
     counts = some(f"{count:,}" for count in grid.axis.nvertices.values())
     return InputError(

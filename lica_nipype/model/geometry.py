@@ -36,7 +36,7 @@ class Lattice:
         )
 
     def edges(self) -> IntArray:
-        """Return the pairs (2, n) of voxels that share a face."""
+        """Return the voxels that share a face, as an array (2, pairs) of places in the mask."""
         numbers = np.full(self.mask.shape, -1, np.int32)
         numbers[self.mask] = np.arange(self.mask.sum())
         pairs = []

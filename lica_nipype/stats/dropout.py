@@ -106,7 +106,11 @@ def compare_at_baseline(
 
 
 def _shuffled(has_left: BoolArray, clusters: Subjects, seed: int) -> BoolArray:
-    """Shuffle (shuffles, people) inside clusters, and swap whole clusters of equal size."""
+    """Return random reassignments of who left, as an array (shuffles, people).
+
+    People trade places only inside their cluster, such as a family, and whole clusters trade
+    places with others of the same size. Relatives who left together thus stay together.
+    """
     rng, found = np.random.default_rng(seed), np.empty((N_SHUFFLES, len(has_left)), bool)
     for own in clusters.of_equal_size():
         order = rng.permuted(np.tile(np.arange(len(own), dtype="i4"), (N_SHUFFLES, 1)), axis=1)
