@@ -18,6 +18,9 @@ BoolArray = NDArray[np.bool_]
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+VALUES_IN_CACHE = 2**16
+"""Arithmetic on arrays of this size stays in a core's cache, which makes it far quicker."""
+
 _n_threads: ContextVar[int] = ContextVar("n_threads", default=1)
 
 
@@ -111,3 +114,11 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> I
 def parallel_each(function: Callable[[Item], object], items: Iterable[Item]) -> None:
     """Call `function` on each item on the allowed threads, and discard the results."""
     deque(parallel_map(function, items), maxlen=0)
+
+
+def parallel_sum(function: Callable[[Item], FloatArray], items: Iterable[Item]) -> FloatArray:
+    """Add up the results of `parallel_map` in their order, in float64."""
+    total: Any = np.float64(0)
+    for part in parallel_map(function, items):
+        total += part
+    return total

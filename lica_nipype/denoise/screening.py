@@ -56,11 +56,13 @@ def _is_noise(pairs: FloatArray) -> BoolArray:
     changes = pairs - usual
     anatomy, smoothness = _correlations(pairs[0], usual[0]), _correlations(*changes)
     sizes = changes[0].std(axis=1)
-    return (
-        ((np.median(anatomy) > 0.8) & (anatomy < 0.3))
-        | ((np.median(smoothness) > 0.6) & (smoothness < 0.1))
-        | ((sizes > 4 * np.median(sizes)) & (smoothness < 0.15))
+    is_rough = ((np.median(smoothness) > 0.6) & (smoothness < 0.1)) | (
+        (sizes > 4 * np.median(sizes)) & (smoothness < 0.15)
     )
+    if is_rough.any():  # A movement leaves a rough change too, but one that lasts.
+        lasts = np.abs(_correlations(changes[0, :-1], changes[0, 1:])) > 0.3
+        is_rough &= ~(np.append(lasts, False) | np.append(False, lasts))
+    return is_rough | ((np.median(anatomy) > 0.8) & (anatomy < 0.3))
 
 
 def count_dimensions(coordinates: FloatArray) -> int:

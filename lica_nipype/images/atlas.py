@@ -63,14 +63,24 @@ class Atlas:
         flat = np.ravel_multi_index(indices.astype(int).T, self.grid.shape, "clip", "F")
         return self.labels[flat] * ((indices >= 0) & (indices < self.grid.shape)).all(axis=1)
 
-    def _near(self, place: FloatArray, prefix: str = "") -> str | None:
-        """Return the nearest name. With a `prefix`, it is that of a cortex on that side."""
-        for offsets in (_offsets()[:1], _offsets()):
-            for label in dict.fromkeys(self._at(place + offsets).tolist()):
-                name = self.names.get(label)
-                if name and name.startswith(prefix) and not (prefix and _NOT_CORTEX.search(name)):
-                    return name
-        return None
+    def _near(self, places: FloatArray, prefix: str = "") -> list[str | None]:
+        """Return each place's nearest name. With a `prefix`, it is of a cortex on that side."""
+        allowed = [
+            label
+            for label, name in self.names.items()
+            if name and name.startswith(prefix) and not (prefix and _NOT_CORTEX.search(name))
+        ]
+        found: list[str | None] = [None] * len(places)
+        left = np.arange(len(places))
+        for offsets in _shells():
+            labels = self._at((places[left, None] + offsets).reshape(-1, 3))
+            labels = labels.reshape(len(left), len(offsets))
+            is_named = np.isin(labels, allowed)
+            is_done, nearest = is_named.any(axis=1), is_named.argmax(axis=1)
+            for index, label in zip(left[is_done], labels[is_done, nearest[is_done]], strict=True):
+                found[index] = self.names[label]
+            left = left[~is_done]
+        return found
 
     def name(self, mask: Mask, numbers: IntArray, peaks: IntArray) -> list[str | None]:
         """Name the sets (maps, voxels), numbered from 1, after the places of their `peaks`."""
@@ -79,18 +89,18 @@ class Atlas:
             return [self.names.get(label) for label in self.labels[locations].tolist()]
         places = mni_coordinates(mask, peaks)
         if self.source != AAL:
-            return [self._near(place) for place in places]
+            return self._near(places)
         if isinstance(grid, SurfaceGrid):
-            return [
-                self._near(place, "left" if structure == LEFT else "right")
-                if structure in grid.axis.nvertices
-                else structure_name(structure)
-                for place, structure in zip(places, grid.axis.name[locations], strict=True)
-            ]
+            structures = grid.axis.name[locations]
+            names = np.array([structure_name(name) for name in structures], object)
+            for cortex in grid.axis.nvertices:
+                own = structures == cortex
+                names[own] = self._near(places[own], "left" if cortex == LEFT else "right")
+            return names.tolist()
         rows, voxels = np.nonzero(numbers)
         counts = np.zeros((len(peaks), max(self.names) + 1), int)
         np.add.at(counts, (numbers[rows, voxels] - 1, self._at(mni_coordinates(mask, voxels))), 1)
-        return [self._sided(self._near(x), own) for x, own in zip(places, counts, strict=True)]
+        return list(map(self._sided, self._near(places), counts))
 
     def _sided(self, name: str | None, counts: IntArray) -> str | None:
         """Call a set bilateral if it holds much of the same structure on the other side."""
@@ -110,11 +120,13 @@ def structure_name(name: str) -> str:
 
 
 @cache
-def _offsets() -> FloatArray:
-    """Return the whole-millimetre steps within `REACH_MM`, the shortest first."""
+def _shells() -> list[FloatArray]:
+    """Return the whole-millimetre steps within `REACH_MM` in groups, the shortest first."""
     steps = np.argwhere(np.ones((2 * int(REACH_MM) + 1,) * 3)) - int(REACH_MM)
     lengths = np.linalg.norm(steps, axis=1)
-    return steps[np.argsort(lengths, kind="stable")[: (lengths <= REACH_MM).sum()]].astype(float)
+    order = np.argsort(lengths, kind="stable")
+    shells = np.ceil(lengths[order])
+    return [steps[order[shells == reach]].astype(float) for reach in range(int(REACH_MM) + 1)]
 
 
 def _in_words(label: str) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 from isal import isal_zlib
 from nibabel.arrayproxy import ArrayProxy
 
-from lica_nipype.arrays import BoolArray, FloatArray, blocks
+from lica_nipype.arrays import BoolArray, FloatArray
 from lica_nipype.errors import InputError
 from lica_nipype.files import require_content
 from lica_nipype.images.cifti import open_cifti, open_stream
@@ -23,7 +23,6 @@ MAX_LOCATIONS = 2**25
 MAX_VOLUMES = 10_000
 MAX_VALUES = 2**34
 
-_CHUNK = 2**17
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6, "unknown": 1.0}
 _DAMAGE: tuple[Any, ...] = (
     EOFError,
@@ -112,14 +111,15 @@ class ImageFile:
             n_voxels = self.grid.size if columns is None else len(columns)
             values = np.empty((count, n_voxels), np.float32)
             volume = np.empty(self.grid.size, self.proxy.dtype)
-            parts = [volume.view(np.uint8)[part].data for part in blocks(volume.nbytes, _CHUNK)]
             with open_stream(self.path) as stream:
                 stream.read(self.proxy.offset)
                 for row in values:
-                    for part in parts:
-                        if stream.readinto(part) != len(part):
-                            raise EOFError("it ends before its last volume")
-                    row[:] = volume if columns is None else volume.take(columns, mode="clip")
+                    if stream.readinto(volume.view(np.uint8)) != volume.nbytes:
+                        raise EOFError("it ends before its last volume")
+                    if columns is not None and volume.dtype == row.dtype:
+                        volume.take(columns, out=row, mode="clip")
+                    else:
+                        row[:] = volume if columns is None else volume.take(columns, mode="clip")
                 if count == self.n_volumes:
                     stream.read(1)  # reaches the gzip checksum
             if (self.proxy.slope, self.proxy.inter) != (1, 0):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray, Stack, blocks, cross, parallel_map
+from lica_nipype.arrays import FloatArray, Stack, blocks, cross, parallel_map, parallel_sum
 from lica_nipype.errors import InputError
 from lica_nipype.model.ppca import spectrum
 from lica_nipype.model.unmixing import positive_skew
@@ -49,9 +49,7 @@ def concatenated_pca(
         return total
 
     for left in track(range(_POWER_PASSES, -1, -1), _POWER_PASSES + 1, "Group PCA", "passes"):
-        product: Any = np.float64(0)
-        for part in parallel_map(partial(multiply, is_last=not left), blocks(n_scans, 6)):
-            product += part
+        product = parallel_sum(partial(multiply, is_last=not left), blocks(n_scans, 6))
         values, vectors = np.linalg.eigh(product @ product.T / product.shape[1])
         real = np.flatnonzero(values > 1e-11 * values[-1])[::-1]
         basis = np.zeros(product.shape, np.float32)

@@ -4,10 +4,11 @@ State 0 is the background, state 1 is positive and state 2, where there is one, 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray, IntArray
+from lica_nipype.arrays import FloatArray, IntArray, parallel_map
 
 _N_BINS = 256
 _MAD_TO_SD = 1.4826
@@ -36,7 +37,7 @@ class SourcePosterior:
     log_evidence: FloatArray
     """(voxels,) the log density of the estimates."""
 
-    @property
+    @cached_property
     def mean(self) -> FloatArray:
         return (self.probabilities * self.means).sum(axis=1)
 
@@ -97,7 +98,10 @@ def mean_limits(estimates: FloatArray, n_states: int) -> FloatArray:
     Without them, a state with no tail to describe takes over part of the background, and that
     part is then reported as active.
     """
-    centre, spread = _centre_and_spread(estimates)
+    return _limits(*_centre_and_spread(estimates), n_states)
+
+
+def _limits(centre: FloatArray, spread: FloatArray, n_states: int) -> FloatArray:
     steps = np.array([[-1, 2, -np.inf], [1, np.inf, -2]])[:, None, :n_states]
     return centre + spread * steps
 
@@ -111,16 +115,21 @@ def maximise(moments: FloatArray, limits: FloatArray, noise: FloatArray | float 
     return Mixture(mass / mass.sum(axis=1, keepdims=True), means, variances)
 
 
+def _histogram(row: FloatArray) -> tuple[FloatArray, FloatArray, IntArray, FloatArray]:
+    """Return the centre and spread of one map (1, voxels), and its bins' counts and means."""
+    row = row.astype(float)
+    centre, spread = _centre_and_spread(row)
+    scaled = np.arcsinh((row - centre) / spread)[0]
+    bins = ((scaled - scaled.min()) / (np.ptp(scaled) + _TINY) * (_N_BINS - 1)).astype(int)
+    counts = np.bincount(bins, minlength=_N_BINS)
+    return centre, spread, counts, np.bincount(bins, row[0], _N_BINS) / np.maximum(counts, 1)
+
+
 def fit_mixture(estimates: FloatArray, noise: FloatArray, n_states: int) -> Mixture:
     """Fit a mixture to each row of `estimates` by EM, on a fine histogram for speed."""
-    estimates = estimates.astype(float)
-    centre, spread = _centre_and_spread(estimates)
-    counts, values = np.zeros((2, len(estimates), _N_BINS))
-    for row, scaled in enumerate(np.arcsinh((estimates - centre) / spread)):
-        bins = ((scaled - scaled.min()) / (np.ptp(scaled) + _TINY) * (_N_BINS - 1)).astype(int)
-        counts[row] = np.bincount(bins, minlength=_N_BINS)
-        values[row] = np.bincount(bins, estimates[row], _N_BINS) / np.maximum(counts[row], 1)
-    limits = mean_limits(estimates, n_states)
+    histograms = zip(*parallel_map(_histogram, estimates[:, None]), strict=True)
+    centre, spread, counts, values = map(np.vstack, histograms)
+    limits = _limits(centre, spread, n_states)
     mixture = Mixture(
         np.tile([0.85, 0.1, 0.05][:n_states], (len(estimates), 1)),
         centre + spread * np.array([0, 4, -4][:n_states]),

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray, IntArray, Stack
-from lica_nipype.model.mixture import Mixture, SourcePosterior, fit_mixture, source_posterior
+from lica_nipype.arrays import VALUES_IN_CACHE, FloatArray, IntArray, Stack, blocks, parallel_each
+from lica_nipype.model.mixture import Mixture, fit_mixture, source_posterior
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.variances import Variances, fit_variances, gls_weights, weighted_sums
 
@@ -22,12 +22,25 @@ class Population:
     mixture: Mixture
 
     @classmethod
-    def from_posterior(
-        cls, posterior: SourcePosterior, variances: Variances, mixture: Mixture
+    def from_estimates(
+        cls,
+        estimates: FloatArray,
+        noise: FloatArray,
+        variances: Variances,
+        mixture: Mixture,
+        subspace: bool = False,
     ) -> "Population":
-        moments = posterior.mean, posterior.variance, posterior.active_probability
-        mean, variance, active = (values.astype(np.float32) for values in moments)
-        return cls(mean, variance, active, posterior.state.astype(np.int8), variances, mixture)
+        """Summarise the posterior that `source_posterior` gives for these arguments."""
+        moments = np.empty((3, *estimates.shape), np.float32)
+        states = np.empty(estimates.shape, np.int8)
+
+        def summarise(voxels: slice) -> None:
+            posterior = source_posterior(mixture, estimates[:, voxels], noise, subspace)
+            moments[..., voxels] = posterior.mean, posterior.variance, posterior.active_probability
+            states[:, voxels] = posterior.state
+
+        parallel_each(summarise, blocks(estimates.shape[1], VALUES_IN_CACHE // len(estimates)))
+        return cls(moments[0], moments[1], moments[2], states, variances, mixture)
 
 
 def estimate_population(
@@ -43,5 +56,4 @@ def estimate_population(
     estimates = weighted_sums(maps, np.array([weights[:1] for weights, _ in fits]))[0]
     noise = np.array([covariance[0, 0] for _, covariance in fits])
     mixture = fit_mixture(estimates, noise, n_states)
-    posterior = source_posterior(mixture, estimates, noise)
-    return Population.from_posterior(posterior, variances, mixture)
+    return Population.from_estimates(estimates, noise, variances, mixture)

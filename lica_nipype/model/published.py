@@ -7,7 +7,7 @@ import numpy as np
 from lica_nipype.arrays import FloatArray, IntArray, Stack, blocks, parallel_each
 from lica_nipype.errors import InputError, warn
 from lica_nipype.model.iteration import Checkpoints, Convergence, nearest_orthonormal
-from lica_nipype.model.mixture import Mixture, fit_mixture, mean_limits, source_posterior
+from lica_nipype.model.mixture import Mixture, fit_mixture, mean_limits
 from lica_nipype.model.population import Population
 from lica_nipype.model.published_em import Parameters, Problem, run_em
 from lica_nipype.model.subjects import Subjects
@@ -124,8 +124,9 @@ def fit_published(
     order = np.argsort(-shares, kind="stable")
     final = _reordered(last.old, order)
     estimates, noise = last.estimates[order], last.estimate_variance[order]
-    posterior = source_posterior(final.mixture, estimates, noise, subspace)
-    population = Population.from_posterior(posterior, final.variances, final.mixture)
+    population = Population.from_estimates(
+        estimates, noise, final.variances, final.mixture, subspace
+    )
     s0 = population.maps, population.map_variances
     visit_model = VisitModel(
         *s0, final.variances, final.noise_variance, problem.design, final.effects

@@ -8,13 +8,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray, Stack, blocks
+from lica_nipype.arrays import (
+    VALUES_IN_CACHE,
+    FloatArray,
+    IntArray,
+    Stack,
+    blocks,
+    parallel_each,
+    parallel_sum,
+)
 from lica_nipype.model.subjects import Subjects
 
 _N_BINS = 30
 _PRIOR_PEOPLE = 16
 _VISIT_SHARES = (0.1, 1.0)
-_VALUES_IN_CACHE = 2**16
 _LEAST_NOISE = 1e-4
 
 
@@ -37,7 +44,7 @@ class Prior:
         """Return the means and variances of one person's maps, all (visits, q, voxels)."""
         quality = (_noise_ratios(gains) / self.usual_ratios).astype(np.float32)
         means, variances = np.empty((2, *unmixed.shape), np.float32)
-        for rows in blocks(len(self.mean), _VALUES_IN_CACHE // unmixed[:, 0].size):
+        for rows in blocks(len(self.mean), VALUES_IN_CACHE // unmixed[:, 0].size):
             between, within, mean = self.between[rows], self.within[rows], self.mean[rows]
             noise = self.noise[rows] * quality[:, rows, None]
             weights, deviations = 1 / (within + noise), unmixed[:, rows] - mean
@@ -55,22 +62,29 @@ def _noise_ratios(gains: FloatArray) -> FloatArray:
 
 
 def _by_height(values: FloatArray, heights: FloatArray) -> FloatArray:
-    """Replace each value by the mean over the voxels of about the same height in the same map."""
+    """Replace each of `values` (k, q, voxels) by its mean over voxels of about the same height."""
     pooled = np.empty_like(values)
-    for target, own, height in zip(pooled, values, heights, strict=True):
-        for voxels in np.array_split(np.argsort(height, kind="stable"), min(_N_BINS, len(own))):
-            target[voxels] = own[voxels].mean()
+
+    def pool(row: int) -> None:
+        for voxels in np.array_split(np.argsort(heights[row]), min(_N_BINS, heights.shape[1])):
+            pooled[:, row, voxels] = values[:, row, voxels].mean(axis=1, keepdims=True)
+
+    parallel_each(pool, range(len(heights)))
     return pooled
 
 
 def _moments(maps: Stack, subjects: Subjects, mean: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return each voxel's variance between people and between scans, by analysis of variance."""
-    total, squares, within = np.zeros((3, *mean.shape))
-    for scans in subjects.scans:
-        own = np.array([maps[index] for index in scans]) - mean
-        total += own.sum(axis=0)
-        squares += np.square(own).sum(axis=0)
-        within += np.square(own - own.mean(axis=0)).sum(axis=0)
+
+    def sums(scans: IntArray) -> FloatArray:
+        own, found = [maps[index] for index in scans], np.empty((3, *mean.shape), np.float32)
+        for rows in blocks(len(mean), VALUES_IN_CACHE // mean.shape[1]):
+            part = np.array([each[rows] for each in own]) - mean[rows]
+            found[0, rows], found[1, rows] = part.sum(axis=0), np.square(part).sum(axis=0)
+            found[2, rows] = np.square(part - found[0, rows] / len(own)).sum(axis=0)
+        return found
+
+    total, squares, within = parallel_sum(sums, subjects.scans)
     n, counts = len(subjects.of_scan), subjects.n_visits
     spread = (squares - total**2 / n) / (n - 1)
     if n == len(subjects):  # Most voxels lie outside the network, and vary by noise alone.
@@ -90,7 +104,7 @@ def estimate_prior(
     network, which is taken to be in proportion to the differences between people.
     """
     raw = _moments(maps, subjects, mean)
-    pooled = [_by_height(np.array(own), mean) for own in raw]
+    pooled = _by_height(np.array(raw), mean)
     trust = len(subjects) / (len(subjects) + _PRIOR_PEOPLE)
     between, scan = (
         np.maximum(x + trust * (own - x), 0) for own, x in zip(raw, pooled, strict=True)

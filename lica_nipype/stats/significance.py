@@ -11,7 +11,7 @@ SMALLEST_P = float(np.finfo(np.float32).tiny)
 _LEAST_SIZE = 0.04
 _N_ANGLES = 64
 _STEP = 0.004
-_KNOTS = np.sinh(np.arange(0, 12, _STEP))
+_KNOTS = np.expm1(np.arange(0, 12, _STEP))
 
 
 class NormalScores:
@@ -29,9 +29,9 @@ class NormalScores:
         self._slopes = np.diff(self._scores, append=self._scores[-1])
 
     def __call__(self, f: FloatArray) -> FloatArray:
-        place = np.minimum(np.arcsinh(np.sqrt(f, dtype=float)) / _STEP, len(_KNOTS) - 1)
+        place = np.minimum(np.log(1 + np.sqrt(f)) / _STEP, len(_KNOTS) - 1)
         knot = place.astype(np.intp)
-        return self._scores[knot] + (place - knot) * self._slopes[knot]
+        return self._scores.take(knot) + (place - knot) * self._slopes.take(knot)
 
     def inverse(self, z: FloatArray) -> FloatArray:
         """Return the F statistic that gives `z`."""
