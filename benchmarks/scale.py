@@ -3,13 +3,15 @@
 python -m benchmarks.scale [PEOPLE ...]
 
 The visits are links to the reductions of 200 simulated people on a 16 mm grid, so that the disk
-suffices. The group stage is run on them, and again with --networks.
+suffices. The sizes take turns, and each figure is the median of three. The group stage is also run
+once with --networks. It all takes over an hour.
 """
 
 import json
 import os
 import shutil
 import sys
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -70,13 +72,17 @@ def run(desc, *options):
         "peak GB": found.peak_gb(),
         "report MB": megabytes([OUT / f"out/desc-{desc}_report.html"]),
         "disk GB": gigabytes_in(OUT / "out") - before + reductions,
+        "values GB": megabytes(OUT.glob(f"out/tpl-*/func/*_desc-{desc}_values.tsv")) / 1024,
     } | expected
 
 
 if __name__ == "__main__":
-    rows = {}
-    for size in map(int, sys.argv[1:] or [1000, 10_000]):
+    rows = []
+    for turn, size in product(range(3), map(int, sys.argv[1:] or [1000, 10_000])):
         repeat(size)
-        rows[size, "own networks"] = run("lica", "-v")
-        rows[size, "--networks"] = run("fixed", "--networks", source(), "-v")
-        show("The group stage", pd.DataFrame(rows).T)
+        rows.append({"people": size, "networks": "own"} | run("lica", "-v"))
+        if turn == 0:
+            fixed = run("fixed", "--networks", source(), "-v")
+            rows.append({"people": size, "networks": "fixed"} | fixed)
+        show("Each run so far", pd.DataFrame(rows))
+    show("The group stage", pd.DataFrame(rows).groupby(["networks", "people"]).median())

@@ -118,6 +118,8 @@ def _needs(plan: Plan, n_threads: int, memory_gb: float | None) -> Iterator[str]
     yield f"memory: {forecast.memory / GB:.2f} GB"
     work = f", and {forecast.work / GB:.2f} GB in the work folder" * bool(forecast.work)
     yield f"disk: {forecast.outputs / GB:.3f} GB of outputs{work}"
+    if megabytes := round(1024 * forecast.each_cluster / GB, 1):
+        yield f"Each significant cluster adds {megabytes} MB to the table of values."
     if plan.settings.fitting.n_components == AUTO and plan.level == "group":
         yield f"These assume {USUAL_NETWORKS} networks. Give -n for a closer estimate."
 

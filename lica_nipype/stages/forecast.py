@@ -15,6 +15,7 @@ USUAL_NETWORKS = 20
 _PYTHON = 0.2 * GB
 _RECORDS_OF_A_VISIT = 45_000
 _BYTES_OF_A_NUMBER = 11
+_BYTES_OF_A_VALUES_ROW = 75
 _CLUSTER_SECONDS = {"voxel": 0.0, "cluster-mass": 3e-9, "tfce": 6e-8}
 
 
@@ -70,11 +71,17 @@ class Forecast:
             if self._is_group:
                 copies = 2 + settings.outputs.write_variances + settings.fitting.projects
                 total += 4 * copies * self._values + _BYTES_OF_A_NUMBER * q * record.n_volumes
-                total += 35 * q * (q + 7)  # its rows of the values table
+                total += _BYTES_OF_A_VALUES_ROW * q * (q + 7) / 2  # regions, strengths and pairs
         if self._is_group:
             total += 4 * self._values * (6 + 4 * len(plan.contrasts))
             total += (3e6 + 5e5 * q) * (not settings.outputs.no_report)
         return total
+
+    @property
+    def each_cluster(self) -> float:
+        """What a significant cluster adds to the outputs. Their number cannot be foreseen."""
+        has_test = self._is_group and self.plan.settings.testing.n_permutations > 0
+        return _BYTES_OF_A_VALUES_ROW * len(self.plan.visits) * has_test
 
     @property
     def memory(self) -> float:

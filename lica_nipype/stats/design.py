@@ -168,16 +168,21 @@ class Design:
         return [own[np.argsort(when[own], kind="stable")] for own in self.subjects.scans]
 
     @cached_property
+    def first_scans(self) -> IntArray:
+        """Each person's first scan."""
+        return np.array([own[0] for own in self.visit_order])
+
+    @cached_property
     def baseline_time(self) -> float:
         """The median of people's first times. It needs a design with a time column."""
         assert isinstance(self.occasion, Numeric)
-        return float(np.median([self.occasion.values[own[0]] for own in self.visit_order]))
+        return float(np.median(self.occasion.values[self.first_scans]))
 
     def _baseline_row(self) -> FloatArray:
         """Return the design row of the average participant at baseline."""
         if isinstance(self.occasion, Categorical):
             return self._full[self.occasion.codes == 0].mean(axis=0)
-        first = [own[0] for own in self.visit_order]
+        first = self.first_scans
         at_baseline = self.occasion.at(repr(self.baseline_time), False).repeat(len(first), axis=0)
         row = self._assemble(
             lambda f, reduced: at_baseline if f is self.occasion else f.columns(reduced)[first]

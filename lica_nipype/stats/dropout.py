@@ -75,7 +75,7 @@ def compare_at_baseline(
     corrected over all rows, with an equal say for each kind. The table is empty if either side has
     under three people.
     """
-    has_left, first = attendance(design).has_left, [own[0] for own in design.visit_order]
+    has_left, first = attendance(design).has_left, design.first_scans
     if min(has_left.sum(), (~has_left).sum()) < _FEWEST_PEOPLE:
         return pd.DataFrame(columns=COLUMNS)
     shuffles = _shuffled(has_left, Subjects(design.clusters.of_scan[first]), seed)

@@ -5,8 +5,10 @@ import shutil
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
 from lica_nipype.denoise.operator import Nuisance
+from lica_nipype.denoise.screening import bad_volumes
 from tests.command.pipelines import AS_IT_IS, run_plainly, write_xcpd
 from tests.command.studies import Study, edit_image, edit_table
 
@@ -70,6 +72,16 @@ def test_bad_volumes_are_found_in_data_without_a_mean_or_confounds(study):
     run_plainly(study, "-d", write_xcpd(study, spoil))
     warned = " ".join(study.description()["Warnings"])
     assert warned.count("which are censored: 10, 50 (") == len(study.table("*_qc.tsv"))
+
+
+@pytest.mark.parametrize(("left_by_next", "censored"), [(0.0, [30]), (0.9, [])])
+def test_a_rough_change_is_noise_only_if_it_does_not_last(left_by_next, censored):
+    """A head that has moved returns slowly, and meanwhile every edge in the image is displaced."""
+    rng = np.random.default_rng(1)
+    anatomy = rng.normal(1000, 150, 3000)
+    series = anatomy + 20 * gaussian_filter1d(rng.normal(size=(60, 3000)), 2)
+    series[30:] += np.outer(left_by_next ** np.arange(30), rng.normal(0, 60, 3000))
+    assert np.flatnonzero(bad_volumes(series, np.ones(60, bool))).tolist() == censored
 
 
 def test_a_run_that_is_mostly_blank_is_left_out(study):
