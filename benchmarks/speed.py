@@ -38,9 +38,12 @@ def default(data, *options):
     return [*LICA, data, OUT, "group", "-n", Q, "--formula", "group", "-w", WORK, "-v", *options]
 
 
-def afresh(command):
+def afresh(command, inputs=()):
+    """Time a command with its `inputs` in the page cache, and no earlier run's writes pending."""
     for folder in (OUT, WORK):
         shutil.rmtree(folder, ignore_errors=True)
+    os.sync()
+    reading(inputs)
     return measure(command)
 
 
@@ -103,13 +106,15 @@ def whole():
     data, rows = simulated(3.0), []
     inputs = sorted(data.glob("derivatives/fmriprep/sub-*/*/func/*_bold.nii.gz"))
     print(f"{len(inputs)} scans, {megabytes(inputs):.0f} MB")
-    reading(inputs)  # Every contender finds the files in the page cache.
     shutil.rmtree(OUT, ignore_errors=True)
     print(forecast(default(data)))
     peer = [sys.executable, "-m", "benchmarks.peer", data / "derivatives/fmriprep", OUT, "-n", Q]
     for _ in range(REPEATS):
-        runs = {"the peer": afresh(peer), "maps alone": afresh(default(data, *PLAIN))}
-        runs["the default run"] = run = afresh(default(data))
+        runs = {
+            "the peer": afresh(peer, inputs),
+            "maps alone": afresh(default(data, *PLAIN), inputs),
+        }
+        runs["the default run"] = run = afresh(default(data), inputs)
         print(
             f"Disk: {gigabytes_in(OUT):.2f} GB. The checks, at most: {checks():.2f} s", flush=True
         )

@@ -18,7 +18,7 @@ AAL = "the AAL atlas"
 REACH_MM = 8.0
 """A peak outside every label, as in white matter, takes the nearest label within this distance."""
 _LEAST_ON_THE_OTHER_SIDE = 1 / 3
-_SIDES = {"left": "right", "right": "left"}
+_SIDE = re.compile("^(left|right) ")
 _NOT_CORTEX = re.compile("cerebell|vermis|caudate|putamen|pallidum|thalamus|amygdala|hippocampus")
 # fmt: off
 _IN_WORDS = {
@@ -83,7 +83,10 @@ class Atlas:
         return found
 
     def name(self, mask: Mask, numbers: IntArray, peaks: IntArray) -> list[str | None]:
-        """Name the sets (maps, voxels), numbered from 1, after the places of their `peaks`."""
+        """Name the sets (maps, voxels), numbered from 1, after the places of their `peaks`.
+
+        With AAL, a set is bilateral if its mirror image also holds much of the peak's structure.
+        """
         locations, grid = np.flatnonzero(mask.inside)[peaks], mask.grid
         if isinstance(self.grid, SurfaceGrid):
             return [self.names.get(label) for label in self.labels[locations].tolist()]
@@ -98,18 +101,18 @@ class Atlas:
                 names[own] = self._near(places[own], "left" if cortex == LEFT else "right")
             return names.tolist()
         rows, voxels = np.nonzero(numbers)
-        counts = np.zeros((len(peaks), max(self.names) + 1), int)
-        np.add.at(counts, (numbers[rows, voxels] - 1, self._at(mni_coordinates(mask, voxels))), 1)
-        return list(map(self._sided, self._near(places), counts))
-
-    def _sided(self, name: str | None, counts: IntArray) -> str | None:
-        """Call a set bilateral if it holds much of the same structure on the other side."""
-        side, _, structure = (name or "").partition(" ")
-        if side not in _SIDES:
-            return name
-        here, there = (counts[_aal_numbers()[f"{x} {structure}"]] for x in (side, _SIDES[side]))
-        is_both = there and there >= _LEAST_ON_THE_OTHER_SIDE * here
-        return f"bilateral {structure}" if is_both else name
+        owners, centres = numbers[rows, voxels] - 1, mni_coordinates(mask, voxels)
+        names = self._near(places)
+        labels = np.array([_aal_numbers().get(name or "", -1) for name in names], int)
+        here, mirrored = (
+            np.bincount(owners, self._at(centres * [sign, 1, 1]) == labels[owners], len(peaks))
+            for sign in (1, -1)
+        )
+        are_both = (mirrored > 0) & (mirrored >= _LEAST_ON_THE_OTHER_SIDE * here)
+        return [
+            _SIDE.sub("bilateral ", name) if name and is_both else name
+            for name, is_both in zip(names, are_both, strict=True)
+        ]
 
 
 def structure_name(name: str) -> str:

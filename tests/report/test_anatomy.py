@@ -57,6 +57,13 @@ def test_a_set_across_the_midline_is_bilateral_and_one_outside_the_brain_has_no_
     assert found == ["bilateral precuneus", "left superior parietal lobule", None]
 
 
+@pytest.mark.parametrize("radius", [0, 2, 6])
+def test_a_set_on_the_midline_is_bilateral_however_small(radius):
+    grid = grid_in("LAS")
+    found = names_at(choose_atlas(None, grid, SPACE), grid, [(0, -52, 30), (-10, -60, 48)], radius)
+    assert found == ["bilateral posterior cingulate cortex", "left precuneus"]
+
+
 def test_grayordinates_get_their_names():
     grid = standard_grid()
     known = {place: name for place, name in KNOWN.items() if "precentral" not in name}
