@@ -95,11 +95,11 @@ class Atlas:
             return self._near(places)
         if isinstance(grid, SurfaceGrid):
             structures = grid.axis.name[locations]
-            names = np.array([structure_name(name) for name in structures], object)
+            found = np.array([structure_name(name) for name in structures], object)
             for cortex in grid.axis.nvertices:
                 own = structures == cortex
-                names[own] = self._near(places[own], "left" if cortex == LEFT else "right")
-            return names.tolist()
+                found[own] = self._near(places[own], "left" if cortex == LEFT else "right")
+            return found.tolist()
         rows, voxels = np.nonzero(numbers)
         owners, centres = numbers[rows, voxels] - 1, mni_coordinates(mask, voxels)
         names = self._near(places)
