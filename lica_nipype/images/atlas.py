@@ -71,21 +71,22 @@ class Atlas:
             if name and name.startswith(prefix) and not (prefix and _NOT_CORTEX.search(name))
         ]
         found: list[str | None] = [None] * len(places)
-        left = np.arange(len(places))
+        unnamed = np.arange(len(places))
         for offsets in _shells():
-            labels = self._at((places[left, None] + offsets).reshape(-1, 3))
-            labels = labels.reshape(len(left), len(offsets))
+            labels = self._at((places[unnamed, None] + offsets).reshape(-1, 3))
+            labels = labels.reshape(len(unnamed), len(offsets))
             is_named = np.isin(labels, allowed)
             is_done, nearest = is_named.any(axis=1), is_named.argmax(axis=1)
-            for index, label in zip(left[is_done], labels[is_done, nearest[is_done]], strict=True):
+            chosen = labels[is_done, nearest[is_done]]
+            for index, label in zip(unnamed[is_done], chosen, strict=True):
                 found[index] = self.names[label]
-            left = left[~is_done]
+            unnamed = unnamed[~is_done]
         return found
 
     def name(self, mask: Mask, numbers: IntArray, peaks: IntArray) -> list[str | None]:
-        """Name the sets (maps, voxels), numbered from 1, after the places of their `peaks`.
+        """Name regions or clusters after the structure at the peak of each.
 
-        With AAL, a set is bilateral if its mirror image also holds much of the peak's structure.
+        `numbers` (maps, voxels) gives each voxel's region or cluster, from 1, and 0 for none.
         """
         locations, grid = np.flatnonzero(mask.inside)[peaks], mask.grid
         if isinstance(self.grid, SurfaceGrid):
@@ -100,12 +101,15 @@ class Atlas:
                 own = structures == cortex
                 found[own] = self._near(places[own], "left" if cortex == LEFT else "right")
             return found.tolist()
+        return self._sided(self._near(places), mask, numbers)
+
+    def _sided(self, names: list[str | None], mask: Mask, numbers: IntArray) -> list[str | None]:
+        """Call a region or cluster bilateral if its mirror image holds much of its structure."""
         rows, voxels = np.nonzero(numbers)
         owners, centres = numbers[rows, voxels] - 1, mni_coordinates(mask, voxels)
-        names = self._near(places)
         labels = np.array([_aal_numbers().get(name or "", -1) for name in names], int)
         here, mirrored = (
-            np.bincount(owners, self._at(centres * [sign, 1, 1]) == labels[owners], len(peaks))
+            np.bincount(owners, self._at(centres * [sign, 1, 1]) == labels[owners], len(names))
             for sign in (1, -1)
         )
         are_both = (mirrored > 0) & (mirrored >= _LEAST_ON_THE_OTHER_SIDE * here)

@@ -116,7 +116,10 @@ def maximise(moments: FloatArray, limits: FloatArray, noise: FloatArray | float 
 
 
 def _histogram(row: FloatArray) -> tuple[FloatArray, FloatArray, IntArray, FloatArray]:
-    """Return the centre and spread of one map (1, voxels), and its bins' counts and means."""
+    """Sort the values of one map (1, voxels) into bins, which are narrowest around its median.
+
+    Returns the median, a robust standard deviation, and each bin's count and mean value.
+    """
     row = row.astype(float)
     centre, spread = _centre_and_spread(row)
     scaled = np.arcsinh((row - centre) / spread)[0]

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from lica_nipype.arrays import BoolArray, FloatArray, Stack, cross, parallel_map
+from lica_nipype.arrays import BoolArray, FloatArray, Stack, cross, parallel_map, parallel_sum
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.whitening import WhitenedScans
 
@@ -21,10 +21,7 @@ _FIT_LIMITS = (0.1, 0.995)
 
 def sum_of_scans(maps: Stack) -> FloatArray:
     """Return the sum (q, voxels) of all scans' maps."""
-    total = np.zeros(maps.shape[1:])
-    for index in range(maps.shape[0]):
-        total += maps[index]
-    return total
+    return parallel_sum(lambda index: maps[index], range(maps.shape[0]))
 
 
 def against_others(

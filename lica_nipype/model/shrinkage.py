@@ -62,7 +62,10 @@ def _noise_ratios(gains: FloatArray) -> FloatArray:
 
 
 def _by_height(values: FloatArray, heights: FloatArray) -> FloatArray:
-    """Replace each of `values` (k, q, voxels) by its mean over voxels of about the same height."""
+    """Average `values` (k, q, voxels) over voxels that belong to a network about equally strongly.
+
+    A voxel's height is its value in the network's mean map, which `heights` (q, voxels) holds.
+    """
     pooled = np.empty_like(values)
 
     def pool(row: int) -> None:

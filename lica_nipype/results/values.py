@@ -47,7 +47,7 @@ def cluster_means(model: GroupModel, result: ContrastResult) -> dict[str, FloatA
 
 
 def retested_regions(result: ContrastResult) -> set[str]:
-    """Return the names of the regions that were tested again after a neighbour's change."""
+    """Name the regions that were tested again because another region of their network changed."""
     return set(result.regions["name"][result.regions["retested"].astype(bool)])
 
 
@@ -106,7 +106,7 @@ class Values:
 
 
 def write_values(names: Names, values: Values) -> None:
-    """Write the table and its sidecar."""
+    """Write `_values.tsv`, which holds each visit's measures, and its JSON sidecar."""
     write_lines(
         names.group("values"),
         values.lines(),

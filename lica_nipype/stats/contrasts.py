@@ -28,7 +28,7 @@ class Contrast:
 
     @property
     def is_level(self) -> bool:
-        """Whether it has weight on the intercept, and so is a level and not a difference."""
+        """Whether it is a predicted value, such as [group=AD], and not a difference between two."""
         return not np.allclose(self.weights[:, 0], 0)
 
     @property

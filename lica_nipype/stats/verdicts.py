@@ -27,7 +27,7 @@ MOTION, VOLUMES = "motion", "the number of usable volumes"
 LOSS = 1 / 3
 """A finding fails any check that takes this share of its effect."""
 LOSS_WITH_P = 0.2
-"""Losing this smaller share also fails a check, if the uncorrected p is then 0.05 or more."""
+"""It also fails a check that takes this share and leaves its uncorrected p at least 0.05."""
 # One person widens a sandwich variance as fast as they move the effect, so nobody can make up much
 # more than a quarter of a significant effect. A person is therefore named for a smaller share, if
 # they move the effect several times as far as the others do.
