@@ -1,6 +1,5 @@
 """Studies of two groups at two visits, simulated and real, with changes or poor scans planted."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,9 +7,7 @@ import pandas as pd
 
 from benchmarks import studies
 from benchmarks.studies import at
-from lica_nipype.settings import Testing
 from lica_nipype.simulate import simulate
-from lica_nipype.stats.contrasts import make_contrast
 
 CHANGE, GAP, DECLINE = "[session=2] - [session=1]", at(2), f"{at(2)} - {at(1)}"
 REAL_NETWORKS = 14
@@ -37,9 +34,7 @@ def planted(arrays, seed, **options):
 def real():
     """The first two visits of ds000220, which everybody has."""
     arrays = studies.ds000220()
-    kept = np.flatnonzero(arrays.table.session_id != "ses-3")
-    table = arrays.table.iloc[kept].reset_index(drop=True)
-    return replace(arrays, series=[arrays.series[index] for index in kept], table=table)
+    return arrays.only((arrays.table.session_id != "ses-3").to_numpy())
 
 
 @cache
@@ -55,18 +50,16 @@ def shuffled(table, rng):
 
 def weakened(series, maps, network, voxels, fall):
     """A real scan in which one network's part of some voxels' series has fallen."""
-    series = series - series.mean(axis=0)
-    courses = series @ np.linalg.pinv(maps - maps.mean(axis=1, keepdims=True))
-    own_map = np.linalg.pinv(courses)[network] @ series[:, voxels]
+    centred, series = series - series.mean(axis=0), series.copy()
+    courses = centred @ np.linalg.pinv(maps - maps.mean(axis=1, keepdims=True))
+    own_map = np.linalg.pinv(courses)[network] @ centred[:, voxels]
     series[:, voxels] -= fall * np.outer(courses[:, network], own_map)
     return series
 
 
-def run(model, measure, expression, n_permutations=1000):
-    """The table of one of the analysis's measures: regions, strength or connectivity."""
-    group_model = model._group_model
-    contrast = make_contrast(group_model.design, "c", expression)
-    return getattr(group_model, measure)(contrast, Testing(n_permutations=n_permutations)).table
+def either_half(rng):
+    """A change that keeps one half of a run. Either is taken, since amplitude drifts."""
+    return lambda series: np.split(series, 2)[rng.integers(2)]
 
 
 def summarise(title, rows, by=()):

@@ -1,33 +1,36 @@
-"""Simulated and real studies as denoised arrays, and how estimates are scored against truth."""
+"""Simulated and real studies in memory, and how estimates are scored against the truth.
+
+The studies go through the command's own analysis, by way of `lica_nipype.stages.memory`.
+"""
 
 import subprocess
 import sys
-from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from nibabel.affines import voxel_sizes
 from nilearn.image import resample_to_img
+from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 
 from lica_nipype import LongitudinalICA
-from lica_nipype.denoise.operator import Nuisance, effective_frames, kept_frames
-from lica_nipype.images.grid import SurfaceGrid
-from lica_nipype.model.geometry import Geometry
-from lica_nipype.model.regions import find_regions
-from lica_nipype.model.subjects import Subjects
-from lica_nipype.settings import Denoising, Modelling
+from lica_nipype.arrays import threads
+from lica_nipype.images.grid import Mask, SurfaceGrid, VolumeGrid
+from lica_nipype.model.fit import time_courses
+from lica_nipype.settings import NO_DENOISING, Settings
+from lica_nipype.stages.memory import HeldAnalysis, HeldRun, reduce_held
+from lica_nipype.stats.contrasts import make_contrast
 from lica_nipype.stats.design import Design
 from lica_nipype.stats.formula import parse_formula
-from lica_nipype.stats.group_model import GroupModel
 
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
 SCRATCH = Path(__file__).parents[1] / "scratch"
 MOTION_24P = r"^(trans|rot)_[xyz]"
-ALL_36P = MOTION_24P + r"|^(csf|white_matter|global_signal)(_derivative1)?(_power2)?$"
+UNTOUCHED = NO_DENOISING | {"smoothing": 0, "min_time": 0}
+LIGHT = {"nuisance_regressors": "24P", "smoothing": 0}
 
 
 def at(visit):
@@ -37,91 +40,195 @@ def at(visit):
 AT_LAST, DECLINE, CHANGE = at(3), f"{at(3)} - {at(1)}", "[session=3] - [session=1]"
 
 
+def design_of(table, settings):
+    table = table.assign(session=table.session_id.str.removeprefix("ses-"))
+    return Design(table, parse_formula(settings.modelling), sorted(set(table.session)))
+
+
+class Analysis(HeldAnalysis):
+    """An analysis, with the arrays that the command would write."""
+
+    @property
+    def components(self):
+        return self.model.population.maps
+
+    @property
+    def artefacts(self):
+        return self.model.artefacts(self.settings.testing)
+
+    @cached_property
+    def visit_maps(self):
+        maps = np.empty(self.fit.unmixed.shape, np.float32)
+        for person, scans in enumerate(self.details.subjects.scans):
+            for scan, own in zip(scans, self.details.shrunk_maps(self.fit, person)[0], strict=True):
+                maps[scan] = self.model.on_map_scale(own, scan)
+        return maps
+
+    @property
+    def time_courses(self):
+        """Each scan's time courses, without its censored volumes."""
+        kept = (x.courses[0][~np.isnan(x.courses[0][:, 0])] for x in self.visits)
+        return list(map(time_courses, kept, self.details.loadings))
+
+    def under(self, table=None, **options):
+        """The same fit with another table, design, map scale or tests."""
+        settings = Settings.from_options(self.settings.options() | options)
+        table = (
+            self.design.table.assign(session_id=self.design.table.session)
+            if table is None
+            else table
+        )
+        return replace(self, settings=settings, design=design_of(table, settings))
+
+    def _asked(self, expression, options):
+        return make_contrast(self.design, "c", expression), replace(
+            self.settings.testing, **options
+        )
+
+    def test(self, expression, n_permutations=0, **options):
+        """The test of every voxel."""
+        asked = self._asked(expression, options | {"n_permutations": n_permutations})
+        return self.model.test(*asked, self.mask.geometry)
+
+    def table(self, measure, expression, **options):
+        """The tests of a measure, which is regions, strength or connectivity, without artefacts."""
+        family = getattr(self.model, measure)(*self._asked(expression, options))
+        return family.table if family.is_artefact is None else family.table[~family.is_artefact]
+
+
+@dataclass(eq=False)
+class Scan:
+    """A run, which is denoised and reduced only once however many studies it is part of."""
+
+    run: HeldRun
+    options: dict
+    """The command's options for its denoising."""
+    maps: np.ndarray | None = None
+    courses: np.ndarray | None = None
+    """With `maps`, the truth of a simulated run."""
+    _reduced: dict = field(default_factory=dict, init=False)
+
+    @cached_property
+    def denoised(self):
+        return self.run.denoised(Settings.from_options(self.options))
+
+    def reduced(self, settings):
+        key = settings.fitting.stored_dimensions, settings.fitting.voxel_scale
+        if key not in self._reduced:
+            self._reduced[key] = reduce_held(self.denoised, settings)
+        return self._reduced[key]
+
+    def in_time(self, coordinates):
+        operator = self.denoised.run.operator
+        return operator.expand(coordinates)[operator.kept]
+
+    def changed(self, change):
+        """The scan with `change` applied to its series (volumes, voxels)."""
+        return replace(self, run=replace(self.run, series=change(self.run.series)))
+
+
 @dataclass
 class Arrays:
-    series: list
+    """A study in memory. Its voxels are `volume[mask]`."""
+
+    scans: list
     table: pd.DataFrame
     mask: np.ndarray
     affine: np.ndarray
-    maps: np.ndarray | None = None
-    time_courses: list | None = None
-    frames: list | None = None
-    """What denoising left of each scan's signal, which the command knows and the estimator not."""
-
-    grayordinates: object = None
 
     @property
-    def geometry(self):
-        return geometry_of(self)
+    def series(self):
+        """The denoised scans, with their mean."""
+        return [x.in_time(x.denoised.coordinates) + x.denoised.means[1] for x in self.scans]
 
-    def fit(self, n_components, **options):
-        """The estimator, with the regions and strengths that the command would add."""
-        model = LongitudinalICA(n_components, **options).fit(
+    @property
+    def maps(self):
+        return np.array([scan.maps for scan in self.scans])
+
+    @property
+    def time_courses(self):
+        """The true time courses, denoised as the scans are."""
+        return [x.in_time(x.denoised.run.operator.project(x.courses.copy())[0]) for x in self.scans]
+
+    def fit(self, n_components, template=None, **options):
+        """Analyse the study as the command would with these options."""
+        options = self.scans[0].options | {"n_components": n_components} | options
+        settings = Settings.from_options(options)
+        if template:
+            settings = replace(settings, fitting=settings.fitting.for_networks(n_components, True))
+        with threads(1):
+            visits = [scan.reduced(settings) for scan in self.scans]
+            return Analysis.of(visits, settings, design_of(self.table, settings), template)
+
+    def estimator(self, n_components, **options):
+        """`LongitudinalICA`, fitted to the denoised scans."""
+        return LongitudinalICA(n_components, **options).fit(
             self.series,
             subjects=self.table.participant_id,
             sessions=self.table.session_id.str.removeprefix("ses-"),
             covariates=self.table,
         )
-        own, people = model._group_model, Subjects(self.table.participant_id).or_scans()
-        regions = find_regions(own.fit.unmixed, people, self.geometry)
-        lengths = np.array([len(series) - 1 for series in self.series])
-        amplitudes = own.fit.amplitudes * np.sqrt(lengths / (self.frames or lengths))[:, None]
-        fit = replace(own.fit, regions=regions, amplitudes=amplitudes)
-        model._group_model = GroupModel(fit, own.design, own.settings)
-        return model
+
+    def only(self, rows):
+        rows = np.arange(len(self.scans))[rows]
+        table = self.table.iloc[rows].reset_index(drop=True)
+        return replace(self, scans=[self.scans[row] for row in rows], table=table)
 
     def mixed(self, other, where):
         """These scans, with the `other` study's in their place `where`."""
+        pairs = zip(self.scans, other.scans, where, strict=True)
+        return replace(self, scans=[b if is_other else a for a, b, is_other in pairs])
 
-        def mix(name):
-            own, theirs = getattr(self, name), getattr(other, name)
-            return own and [b if x else a for x, a, b in zip(where, own, theirs, strict=True)]
-
-        return replace(self, series=mix("series"), frames=mix("frames"))
-
-
-def geometry_of(study):
-    if study.grayordinates is None:
-        return Geometry.of_volume(study.mask, voxel_sizes(study.affine))
-    return SurfaceGrid(study.grayordinates).geometry(np.ones(len(study.grayordinates), bool))
+    def changed(self, change, where=True):
+        """The study with `change` applied to the series of the scans `where`."""
+        pairs = zip(self.scans, np.broadcast_to(where, len(self.scans)), strict=True)
+        return replace(self, scans=[x.changed(change) if chosen else x for x, chosen in pairs])
 
 
-def denoised(study, where=None, is_light=False):
-    """The default denoising, or with `is_light` 24P and no smoothing. A paper preset needs none.
+def _held(table, mask, affine, grayordinates, space):
+    """Each row's file name, and a mask that lists its voxels in the order of `volume[mask]`."""
+    names = [f"{x.participant_id}_{x.session_id}_space-{space}_bold" for x in table.itertuples()]
+    if grayordinates is not None:
+        return names, Mask(SurfaceGrid(grayordinates), np.ones(len(grayordinates), bool))
+    return names, Mask(VolumeGrid(mask.shape[::-1], affine[:, [2, 1, 0, 3]]), mask.ravel())
 
-    Given `where`, the other scans are skipped.
+
+def denoised(study, where=None, is_light=False, table=None):
+    """A simulated study under the default denoising, or with `is_light` 24P and no smoothing.
+
+    A paper preset gets none. Given `where`, the other scans are not made.
     """
-    settings, scans = Denoising(smoothing=0) if is_light else Denoising(), []
-    geometry = geometry_of(study)
-    for index in range(len(study)):
-        if where is not None and not where[index]:
-            scans.append((None, np.empty_like(study.population_maps), None, None))
-            continue
-        scan = study.scan(index)
-        bold, courses = scan.bold.astype(np.float32), scan.time_courses.astype(np.float32)
-        frames = len(bold) - 1
-        if scan.confounds is not None:
-            confounds, band = scan.confounds.fillna(0), (settings.lower_bpf, settings.upper_bpf)
-            moved = confounds.framewise_displacement.to_numpy()
-            kept = kept_frames(len(bold), 0, moved, settings.fd_thresh)
-            regressors = confounds.filter(regex=MOTION_24P if is_light else ALL_36P).to_numpy()
-            operator = Nuisance(kept, regressors, study.repetition_time, band).operator()
-            bold, courses = (operator.project(x)[0] for x in (bold, courses))
-            geometry.smooth(bold, settings.smoothing)
-            bold, courses = (operator.expand(x)[kept] for x in (bold, courses))
-            frames = effective_frames(operator, study.repetition_time, band)
-        scans.append((bold, scan.maps, courses, frames))
-    series, maps, time_courses, frames = map(list, zip(*scans, strict=True))
-    return Arrays(
-        series,
-        study.table,
-        study.mask,
-        study.affine,
-        np.array(maps),
-        time_courses,
-        frames,
-        study.grayordinates,
-    )
+    table, is_cifti = study.table if table is None else table, study.grayordinates is not None
+    space = "fsLR" if is_cifti else "MNI152NLin2009cAsym"
+    names, mask = _held(table, study.mask, study.affine, study.grayordinates, space)
+
+    def make(index):
+        own = study.scan(index)
+        options = UNTOUCHED if own.confounds is None else LIGHT if is_light else {}
+        options = options | {"file_format": "cifti" if is_cifti else "nifti"}
+        run = HeldRun(names[index], own.bold, mask, study.repetition_time, own.confounds)
+        return Scan(run, options, own.maps, own.time_courses.astype(np.float32))
+
+    scans = [make(i) if where is None or where[i] else None for i in range(len(study))]
+    return Arrays(scans, table, study.mask, study.affine)
+
+
+def _real(series, table, mask, affine, options):
+    names, own = _held(table, mask, affine, None, "MNI152NLin6Asym")
+    runs = (HeldRun(name, x, own, 2.0) for name, x in zip(names, series, strict=True))
+    return Arrays([Scan(run, options) for run in runs], table, mask, affine)
+
+
+def real_voxels(is_halved=False):
+    """The real voxelwise runs, whole or with each one's halves as two visits."""
+    with np.load(REAL_DATA / "voxels" / "runs.npz") as file:
+        mask, affine = file["mask"], file["affine"]
+        runs = (file["mean"][:, None] + file["deviation"]).astype(np.float32)
+    n_visits = 1 + is_halved
+    rows = [(f"sub-{n + 1:02d}", f"ses-{k + 1}") for n, k in np.ndindex(len(runs), n_visits)]
+    table = pd.DataFrame(rows, columns=["participant_id", "session_id"])
+    series = [part for run in runs for part in np.split(run, n_visits)]
+    return _real(series, table, mask, affine, {"nuisance_regressors": "none", "smoothing": 0})
 
 
 def ds000220_folder():
@@ -141,7 +248,7 @@ def ds000220():
         [path.parts[-4:-2] for path in bolds], columns=["participant_id", "session_id"]
     )
     table = table.merge(pd.read_csv(folder / "participants.tsv", sep="\t"))
-    return Arrays(series, table, mask, mask_image.affine)
+    return _real(series, table, mask, mask_image.affine, UNTOUCHED)
 
 
 def smith_networks(mask, affine):
@@ -149,6 +256,18 @@ def smith_networks(mask, affine):
     image = nib.load(next((REAL_DATA / "smith2009").glob("*.nii*")))
     target = nib.Nifti1Image(mask.astype(np.uint8), affine)
     return np.delete(resample_to_img(image, target).get_fdata()[mask].T, 4, axis=0)
+
+
+@cache
+def _smith_by_centimetre():
+    image = nib.load(next((REAL_DATA / "smith2009").glob("*.nii*")))
+    return nib.Nifti1Image(ndimage.uniform_filter(image.get_fdata(), (5, 5, 5, 1)), image.affine)
+
+
+def smith_in_large_voxels(mask, affine):
+    """All ten networks, each averaged over voxels of 10 mm, as (10, voxels)."""
+    target = nib.Nifti1Image(mask.astype(np.uint8), affine)
+    return resample_to_img(_smith_by_centimetre(), target, "linear").get_fdata()[mask].T
 
 
 def standardised(rows):
@@ -167,17 +286,6 @@ def mean_correlation(truth, estimates):
     return float(np.vecdot(standardised(truth), standardised(estimates)).mean())
 
 
-def redesigned(model, table, formula, **modelling):
-    """The same fit under another design, as `Results.with_design` gives on files."""
-    table = table.assign(session=table.session_id.str.removeprefix("ses-"))
-    design = Design(
-        table, parse_formula(Modelling(formula, **modelling)), sorted(set(table.session))
-    )
-    changed = copy(model)
-    changed._group_model = GroupModel(model._group_model.fit, design, model._group_model.settings)
-    return changed
-
-
 def relabelled(table, rng):
     """People dealt at random into two equal groups."""
     people = table.participant_id.unique()
@@ -187,12 +295,3 @@ def relabelled(table, rng):
 
 def show(title, table):
     print(f"\n{title}\n{table.round(4).to_string()}", flush=True)
-
-
-def rescaled(model, map_scale):
-    """The same fit's tests under another --map-scale."""
-    changed, own = copy(model), model._group_model
-    changed._group_model = GroupModel(
-        own.fit, own.design, replace(own.settings, map_scale=map_scale)
-    )
-    return changed

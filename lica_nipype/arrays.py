@@ -36,23 +36,29 @@ class Stack(Protocol):
 
 
 class Selected:
-    """A read-only view of some scans of a stack, with each row multiplied by a factor.
+    """A read-only view of some scans of a stack, with `factors` for its rows and `unit` for voxels.
 
     Index it as `[scan]` or `[:, row, voxels]`.
     """
 
-    def __init__(self, stack: Stack, scans: IntArray, factors: FloatArray | None = None) -> None:
+    def __init__(
+        self,
+        stack: Stack,
+        scans: IntArray,
+        factors: FloatArray | None = None,
+        unit: FloatArray | None = None,
+    ) -> None:
         self._stack, self._scans = stack, scans
         self._factors = None if factors is None else factors[scans].astype(np.float32)
+        self._unit = None if unit is None else np.broadcast_to(unit, stack.shape[2])
         self.shape: tuple[int, ...] = (len(scans), *stack.shape[1:])
 
     def __getitem__(self, index: Any) -> FloatArray:
-        if not isinstance(index, tuple):
-            values = self._stack[self._scans[index]]
-            return values if self._factors is None else values * self._factors[index, :, None]
-        scans, row, voxels = index
-        values = self._stack[self._scans[scans], row, voxels]
-        return values if self._factors is None else values * self._factors[scans, row, None]
+        scans, row, voxels = index if isinstance(index, tuple) else (index, ..., slice(None))
+        own = self._scans[scans]
+        values = self._stack[own] if row is ... else self._stack[own, row, voxels]
+        values = values if self._factors is None else values * self._factors[scans, row, None]
+        return values if self._unit is None else values * self._unit[voxels]
 
     def __setitem__(self, index: Any, value: Any) -> None:
         raise TypeError("A selection is read-only.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,14 @@ from lica_nipype.arrays import FloatArray, parallel_map, threads
 from lica_nipype.errors import InputError
 from lica_nipype.model.assembly import ReducedScans, Workspace, fit_networks
 from lica_nipype.model.fit import time_courses
-from lica_nipype.model.ppca import Reduction, principal_components
+from lica_nipype.model.ppca import principal_components
 from lica_nipype.model.projection import FixedNetworks
 from lica_nipype.model.templates import (
     as_targets,
     check_maps,
     unmixing_towards,
 )
+from lica_nipype.model.voxel_scale import VoxelScale, relative_mean, signal_level
 from lica_nipype.model.whitening import MaskedScan, WhitenedScans, in_memory
 from lica_nipype.settings import Fitting, Modelling, Testing
 from lica_nipype.stats.contrasts import make_contrast
@@ -63,6 +64,10 @@ class LongitudinalICA(BaseEstimator):
         The degrees of freedom of a natural spline in `time`. 1 is a straight line.
     cluster_by : str, optional
         A covariate, such as family. People who share its value count as one unit in tests.
+    voxel_scale : {"noise", "none"}
+        "noise" divides each voxel by its mean in that scan, and weighs it by the study's noise. So
+        give the scans with their mean if you can: without it, a change of coil is not removed.
+        "none" keeps the scans' own units.
 
     Attributes
     ----------
@@ -119,6 +124,7 @@ class LongitudinalICA(BaseEstimator):
         networks: FloatArray | None = None,
         time_df: int = 1,
         cluster_by: str | None = None,
+        voxel_scale: str = "noise",
     ) -> None:
         self.n_components = n_components
         self.formula = formula
@@ -134,6 +140,7 @@ class LongitudinalICA(BaseEstimator):
         self.networks = networks
         self.time_df = time_df
         self.cluster_by = cluster_by
+        self.voxel_scale = voxel_scale
 
     def fit(
         self,
@@ -195,19 +202,22 @@ class LongitudinalICA(BaseEstimator):
 
     def _fit(
         self,
-        reductions: list[Reduction],
+        reductions: list["_Reduced"],
         subjects: list[Any],
         design: Design,
         settings: Fitting,
         template: FloatArray | None,
     ) -> None:
+        gains = [each.gain for each in reductions]
+        self._in_percent = None not in gains
+        percent = np.array(gains if self._in_percent else [1.0] * len(gains))
         reduced = ReducedScans(
-            load=lambda i, _: MaskedScan(reductions[i].components, reductions[i].eigenvalues),
+            load=lambda index, count: reductions[index].first(count),
             names=[f"scan {index}" for index in range(len(reductions))],
             subjects=subjects,
-            ranks=[len(each.eigenvalues) for each in reductions],
-            per_frame=np.array([len(each.mixing) - 1 for each in reductions]) ** -0.5,
-            testable=np.ones(reductions[0].components.shape[1], bool),
+            ranks=[len(each.scan.eigenvalues) for each in reductions],
+            per_frame=percent / np.sqrt([len(each.mixing) - 1 for each in reductions]),
+            testable=np.ones(reductions[0].scan.components.shape[1], bool),
         )
         fit, details = fit_networks(reduced, design.matrix, settings, Workspace(), template)
         self._subjects = details.subjects
@@ -216,9 +226,10 @@ class LongitudinalICA(BaseEstimator):
 
         self.visit_maps_ = np.empty(fit.unmixed.shape, np.float32)
         for subject, own in enumerate(details.subjects.scans):
-            self.visit_maps_[own] = details.shrunk_maps(fit, subject)[0] * scales[own, :, None]
+            for index, maps in zip(own, details.shrunk_maps(fit, subject)[0], strict=True):
+                self.visit_maps_[index] = self._group_model.on_map_scale(maps, index)
         self.time_courses_ = [
-            time_courses(each.mixing, details.loadings[index]) / scales[index]
+            time_courses(each.mixing, details.loadings[index]) * percent[index] / scales[index]
             for index, each in enumerate(reductions)
         ]
         self.components_, self.active_probability_ = population.maps, population.active_probability
@@ -242,8 +253,19 @@ class LongitudinalICA(BaseEstimator):
         list of ndarray of shape (volumes, q)
         """
         check_is_fitted(self)
-        inverse = np.linalg.pinv(self.components_ - self.components_.mean(axis=1, keepdims=True))
-        return [_centred(scan, index, len(inverse)) @ inverse for index, scan in enumerate(X)]
+        model, found = self._group_model, []
+        maps = self.components_ / model.unit
+        inverse = np.linalg.pinv(maps - maps.mean(axis=1, keepdims=True))
+        for index, scan in enumerate(X):
+            centred, mean, gain = _centred(scan, index, len(inverse))
+            if study := model.fit.scale:
+                centred /= study.divisor(VoxelScale(mean, study.noise))
+            found.append(centred @ inverse * self._percent(gain))
+        return found
+
+    def _percent(self, gain: float | None) -> float:
+        """Return the factor that takes a new scan to the units of the fit."""
+        return gain if gain and self._in_percent else 1.0
 
     def project(self, X: Sequence[FloatArray], *, shrunk: bool = True) -> FloatArray:
         """Find the maps of new scans, each by itself, without changing the networks.
@@ -272,14 +294,14 @@ class LongitudinalICA(BaseEstimator):
             networks = FixedNetworks.of(fit, self._subjects, None)
             found = np.empty((len(X), *networks.maps.shape), np.float32)
             for index, own in enumerate(_reduce(X, settings, found.shape[2])):
-                masked = MaskedScan(own.components, own.eigenvalues)
-                scan = networks.whitened(masked, settings.stored_dimensions)
+                scan = networks.whitened(own.scan, settings.stored_dimensions)
                 people = {networks.recognise(scan)} - {None}
                 projection = networks.without(people, fit.unmixed).project(scan)  # type: ignore[arg-type]
                 found[index] = networks.shrunk(projection)[0] if shrunk else projection.unmixed
                 if settings.map_scale == "signal":
-                    norms = np.linalg.norm(projection.loadings, axis=0)
+                    norms = np.linalg.norm(projection.loadings, axis=0) * self._percent(own.gain)
                     found[index] *= norms[:, None] / np.sqrt(len(own.mixing) - 1)
+                    found[index] *= self._group_model.unit
             return found
 
     def test(self, contrast: str, *, n_permutations: int = 0, **options: Any) -> MapTest:
@@ -363,8 +385,25 @@ def _table(
     return table, order
 
 
-def _centred(scan: FloatArray, index: int, n_voxels: int) -> FloatArray:
-    """Check a scan (volumes, voxels), and subtract each voxel's mean."""
+class _Reduced(NamedTuple):
+    """A scan's principal components, and their time courses."""
+
+    scan: MaskedScan
+    mixing: FloatArray
+    gain: float | None
+    """The factor that takes the scan to percent of its mean, if it has one and is to be scaled."""
+
+    def first(self, count: int) -> MaskedScan:
+        return replace(self.scan, components=self.scan.components[:count])
+
+
+def _centred(
+    scan: FloatArray, index: int, n_voxels: int
+) -> tuple[FloatArray, FloatArray, float | None]:
+    """Check a scan (volumes, voxels), and subtract each voxel's mean.
+
+    Also returns its `relative_mean`, and the factor that takes it to percent if it has a mean.
+    """
     scan = np.asarray(scan)
     if scan.ndim != 2 or scan.shape[1] != n_voxels:
         raise InputError(
@@ -372,14 +411,20 @@ def _centred(scan: FloatArray, index: int, n_voxels: int) -> FloatArray:
         )
     if not np.isfinite(scan).all():
         raise InputError(f"Scan {index} holds NaN or infinity. Drop those volumes or voxels.")
-    return (scan - scan.mean(axis=0, dtype=float)).astype(np.float32)
+    mean = scan.mean(axis=0, dtype=float)
+    centred = (scan - mean).astype(np.float32)
+    level = signal_level(mean, np.sqrt(np.einsum("tv,tv->v", centred, centred) / len(scan)))
+    return centred, relative_mean(mean, level), level and 100 / level
 
 
 def _on_template(
     X: Sequence[FloatArray], settings: Fitting, template: FloatArray | None
 ) -> FloatArray:
     assert template is not None
-    own = [MaskedScan(each.components, each.eigenvalues) for each in _reduce(X, settings)]
+    own = [each.scan for each in _reduce(X, settings)]
+    if settings.scales_voxels:
+        study = VoxelScale.of_study(filter(None, (scan.scale for scan in own)))
+        own = [scan.on_scale(study) for scan in own]
     shape = len(own), settings.stored_dimensions, template.shape[1]
     scans = WhitenedScans.from_scans(own.__getitem__, shape, in_memory)
     found = np.empty((len(own), *template.shape), np.float32)
@@ -387,18 +432,21 @@ def _on_template(
     return found
 
 
-def _reduce(scans: Sequence[FloatArray], settings: Fitting, n_voxels: int = 0) -> list[Reduction]:
+def _reduce(scans: Sequence[FloatArray], settings: Fitting, n_voxels: int = 0) -> list[_Reduced]:
     """Reduce each scan to its principal components."""
     n_voxels = n_voxels or np.shape(scans[0])[-1]
 
-    def reduce(index: int) -> Reduction:
-        centred = _centred(scans[index], index, n_voxels)
-        found = principal_components(centred, settings.stored_dimensions)
+    def reduce(index: int) -> _Reduced:
+        centred, mean, gain = _centred(scans[index], index, n_voxels)
+        found = principal_components(
+            centred, settings.stored_dimensions, mean if settings.scales_voxels else None
+        )
         if len(found.eigenvalues) < settings.fewest_dimensions:
             raise InputError(
                 f"Scan {index} has {len(found.eigenvalues)} dimensions, and "
                 f"{settings.fewest_dimensions} are needed. Drop it, or ask for fewer components."
             )
-        return found
+        scan = MaskedScan(found.components, found.eigenvalues, found.scale)
+        return _Reduced(scan, found.mixing, gain if settings.scales_voxels else None)
 
     return list(parallel_map(reduce, range(len(scans))))

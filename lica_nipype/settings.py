@@ -7,11 +7,11 @@ options, the inputs of the Nipype interfaces and the manual's reference are all 
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
-from lica_nipype.errors import InputError, Problems
+from lica_nipype.errors import InputError, Problems, warn
 
 AUTO: Literal["auto"] = "auto"
 MAX_COMPONENTS = 200
@@ -232,6 +232,12 @@ class Fitting(Section):
         "and subspace-em replicate the L-ICA paper, but their p-values are too small on real data",
         choices=("blind-em", "exact-em", "subspace-em", "dual-regression"),
     )
+    voxel_scale: str = _setting(
+        "noise",
+        "noise divides each voxel by its mean in that scan, and weighs it by the study's noise. "
+        "none keeps the scanner's units, in which a change of coil passes for a change of network",
+        choices=("noise", "none"),
+    )
     map_scale: str = _setting(
         "shape",
         "shape tests where a network lies, whatever its strength, and with blind-em is corrected "
@@ -274,6 +280,25 @@ class Fitting(Section):
         kind = _TemplateFitting if from_template else Fitting
         return kind.from_options(self.options() | {"n_components": q})
 
+    def on_scale_of(self, stored: str, what: str, is_given: bool = False) -> Self:
+        """Return these settings with the --voxel-scale that `what` was `stored` on.
+
+        Only the default gives way. `is_given` says that the user named it.
+        """
+        if stored == self.voxel_scale:
+            return self
+        if is_given or not self.scales_voxels:
+            raise InputError(
+                f"--voxel-scale is {self.voxel_scale}, but {what} were made with {stored}. Give "
+                f"--voxel-scale {stored}, or make them again from the images."
+            )
+        warn(
+            f"Voxels stay in the scanner's units (--voxel-scale none), because {what} were made "
+            "so. A change of coil can then pass for a change of network. To avoid that, make them "
+            "again from the images."
+        )
+        return replace(self, voxel_scale=stored)
+
     @property
     def projects(self) -> bool:
         """Whether the networks are those of a finished analysis, and not a template's or new."""
@@ -283,6 +308,11 @@ class Fitting(Section):
     def sees_design(self) -> bool:
         """Whether the method uses covariates and visits to estimate the mixing matrices."""
         return self.method in ("exact-em", "subspace-em")
+
+    @property
+    def scales_voxels(self) -> bool:
+        """Whether voxels are put on one scale, or stay in the scanner's units."""
+        return self.voxel_scale == "noise"
 
     @property
     def corrects_noise(self) -> bool:
@@ -443,7 +473,10 @@ class Testing(Section):
         (), "test only these networks, numbered from 1", "N"
     )
     exclude_components: tuple[str, ...] = _setting(
-        (), "leave these networks, such as artefacts, out of every test", "N"
+        (), "leave these components out of every test", "N"
+    )
+    keep_components: tuple[str, ...] = _setting(
+        (), "treat these components as networks, even if they are marked as artefacts", "N"
     )
     test_region: str = _setting(
         "all",
@@ -522,6 +555,11 @@ class Settings:
             problems.add(f"There is no option called {name!r}. See lica-nipype --help.")
         problems.raise_any()
         return cls(**sections, given=frozenset(given))
+
+    @property
+    def reducing(self) -> dict[str, Any]:
+        """The options with which a visit must have been reduced."""
+        return self.denoising.options() | {"voxel_scale": self.fitting.voxel_scale}
 
     def with_defaults(self, **defaults: Any) -> Self:
         """Return the settings that the same options would give under other defaults."""

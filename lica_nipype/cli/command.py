@@ -15,7 +15,7 @@ from typing import Any
 from lica_nipype import __version__
 from lica_nipype.cli import overview
 from lica_nipype.cli.closing import closing_lines
-from lica_nipype.cli.config import read_config
+from lica_nipype.cli.config import read_config, write_config
 from lica_nipype.cli.logs import Messages
 from lica_nipype.cli.options import OPTIONS
 from lica_nipype.errors import InputError, Problems, collect_warnings
@@ -39,14 +39,13 @@ from lica_nipype.stages.report import write_report
 from lica_nipype.store.dataset import check_writable, describe
 from lica_nipype.store.locks import locked
 from lica_nipype.store.names import HIDDEN, log_file, report_file
-from lica_nipype.store.writing import write_json
 from lica_nipype.workflows.nodes import settings_from
 from lica_nipype.workflows.study import study_graph
 
 _MOST_THREADS = 8
 _SLURM_THREADS = 4
 # The inputs can be checked without these options, since they matter only after the reduction.
-_AFTER_READING = {*Fitting.declared(), *Testing.declared()} - {"n_components"}
+_AFTER_READING = {*Fitting.declared(), *Testing.declared()} - {"n_components", "voxel_scale"}
 
 
 @dataclass(frozen=True)
@@ -183,8 +182,8 @@ def _execute(
             workflow.write_hierarchical_dotfile(str(graph), colored=True)
             log.info(f"The graph is {graph}; Graphviz's `dot -Tsvg` draws it")
         run_workflow(workflow, resources.execution, root / "logs")
-        if plan.level == "group":  # in the form that --config-file reads
-            write_json(log_file(root, desc, "settings.json"), plan.settings.options())
+        if plan.level == "group":
+            write_config(log_file(root, desc, "settings.json"), plan.settings)
             log.info(closing_lines(root, desc))
         # Nobody would find a work folder that is hidden among the outputs.
         if options.get("clean_workdir") or work_dir.is_relative_to(root / HIDDEN):

@@ -1,4 +1,4 @@
-"""Reading the command's options from a file."""
+"""The command's options in a file."""
 
 from pathlib import Path
 from typing import Any
@@ -6,6 +6,32 @@ from typing import Any
 from lica_nipype.cli.options import OPTIONS
 from lica_nipype.errors import InputError, Problems
 from lica_nipype.files import read_options
+from lica_nipype.progress import log
+from lica_nipype.settings import Settings
+from lica_nipype.store.versions import FORMAT_VERSION, check_version
+from lica_nipype.store.writing import write_json
+
+# Every settings.json holds these, and a file that somebody wrote hardly ever holds most of them.
+_RARELY_TYPED = {"n_states", "max_iter", "max_excluded", "write_variances", "test_region"}
+
+
+def write_config(path: Path, settings: Settings) -> None:
+    """Write an analysis's settings in the form that --config-file reads."""
+    write_json(path, {"FormatVersion": FORMAT_VERSION} | settings.options())
+
+
+def _as_meant(content: dict[Any, Any], path: Path) -> dict[Any, Any]:
+    """Return a file's options. Before format version 4, settings.json had no version or scale."""
+    if "FormatVersion" in content:
+        check_version(content, path)
+        return {name: value for name, value in content.items() if name != "FormatVersion"}
+    is_older = path.suffix == ".json" and 2 * len(_RARELY_TYPED & content.keys()) > len(
+        _RARELY_TYPED
+    )
+    if is_older and content.keys().isdisjoint(("voxel_scale", "voxel-scale")):
+        log.info(f"{path} is from a release before 0.4.0, so it means --voxel-scale none")
+        return {"voxel_scale": "none"} | content
+    return content
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -13,6 +39,7 @@ def read_config(path: Path) -> dict[str, Any]:
     content = read_options(path, "TOML")
     if not isinstance(content, dict):
         raise InputError(f"{path} holds no options. Write one name and value for each.")
+    content = _as_meant(content, path)
     options = {str(name).lstrip("-").replace("-", "_"): value for name, value in content.items()}
     problems = Problems()
     for name, value in options.items():

@@ -65,17 +65,21 @@ def _is_noise(pairs: FloatArray) -> BoolArray:
     return is_rough | ((np.median(anatomy) > 0.8) & (anatomy < 0.3))
 
 
-def count_dimensions(coordinates: FloatArray) -> int:
-    """Count the dimensions of (rows, voxels) that hold more than a trace of variance.
+def clear_eigenvalues(values: FloatArray) -> FloatArray:
+    """Return the eigenvalues of the dimensions that hold more than a trace of variance.
 
     An earlier filter or regression leaves the others empty or, if its edges are soft, nearly so.
     """
-    sample = coordinates[:, :: max(1, coordinates.shape[1] // max(4000, 4 * len(coordinates)))]
-    values = np.linalg.eigvalsh(sample.astype(float) @ sample.T)
-    values = values[values > 1e-3 * values.mean()]
+    values = values[values >= 1e-3 * values.mean()]
     for _ in range(3):
-        values = values[values > 0.05 * np.median(values)]
-    return len(values)
+        values = values[values >= 0.05 * np.median(values)]
+    return values
+
+
+def count_dimensions(coordinates: FloatArray) -> int:
+    """Count the dimensions of (rows, voxels) that an earlier denoising has left."""
+    sample = coordinates[:, :: max(1, coordinates.shape[1] // max(4000, 4 * len(coordinates)))]
+    return len(clear_eigenvalues(np.linalg.eigvalsh(sample.astype(float) @ sample.T)))
 
 
 def _squared(step: FloatArray) -> float:

@@ -1,7 +1,8 @@
-"""Anatomical images that are already on disk: templates and a map of grey matter."""
+"""Anatomical images that are already on disk: templates, and maps of grey and white matter."""
 
 import os
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import nibabel as nib
@@ -71,7 +72,7 @@ def nilearn_file(name: str) -> Path:
 
 
 def nilearn_volume(kind: str) -> Volume | None:
-    """Read nilearn's ICBM152 image of a kind, "t1" or "gm", or return None if it is missing."""
+    """Read nilearn's ICBM152 image "t1", "gm" or "wm", or return None if it is missing."""
     path = nilearn_file(f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz")
     return Volume.read(path) if path.is_file() else None
 
@@ -80,6 +81,32 @@ def grey_matter() -> Volume | None:
     """Return the probability of grey matter in MNI space, or None if nilearn lacks it."""
     found = nilearn_volume("gm")
     return found and Volume(found.values / found.values.max(), found.affine)
+
+
+@cache
+def _tissue_volumes() -> list[Volume]:
+    """Return the probabilities of grey and of white matter, at every 2 mm and slightly smoothed."""
+    found = []
+    for own in filter(None, map(nilearn_volume, ("gm", "wm"))):
+        values = own.values[::2, ::2, ::2] / own.values.max()
+        found.append(Volume(ndimage.gaussian_filter(values, 0.8), own.affine * [2, 2, 2, 1]))
+    return found
+
+
+def tissues(mask: Mask, space: str | None) -> FloatArray | None:
+    """Return each voxel's probability of grey and of white matter (2, voxels), if that is known.
+
+    It is known for a volume in adult MNI space whose mask bears that out: most of the mask must be
+    in the template's brain, and most of that brain in the mask.
+    """
+    grid = mask.grid
+    if not (isinstance(grid, VolumeGrid) and is_adult_mni(space) and len(_tissue_volumes()) == 2):
+        return None
+    places = mni_coordinates(mask, slice(None))
+    found = np.array([volume.at(places) for volume in _tissue_volumes()])
+    whole = sum(x.values.sum() * abs(np.linalg.det(x.affine)) for x in _tissue_volumes())
+    held = found.sum() * grid.voxel_sizes.prod()
+    return found if found.sum() > 0.6 * mask.size and held > 0.4 * whole else None
 
 
 def templateflow_brain(space: str, cohort: str | None) -> Volume | None:

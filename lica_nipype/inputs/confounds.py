@@ -98,7 +98,11 @@ class _Columns:
 
 def read_confounds(path: Path, strategy: str, n_volumes: int | None) -> Confounds:
     """Read the regressors of a `--nuisance-regressors` strategy, and what censoring needs."""
-    table = read_table(path, _NAMES)
+    return confounds_in(read_table(path, _NAMES), strategy, n_volumes)
+
+
+def confounds_in(table: Table, strategy: str, n_volumes: int | None) -> Confounds:
+    """Take the same from a confounds table that has been read."""
     n_volumes = len(table.rows) if n_volumes is None else n_volumes
     _check_shape(table, n_volumes)
     columns = _Columns(table)

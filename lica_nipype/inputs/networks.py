@@ -21,13 +21,15 @@ from lica_nipype.store.reductions import VisitRecord
 _LEAST_COVERED = 0.25
 
 
-def resolved(fitting: Fitting) -> Fitting:
-    """Return the settings with the number of networks that --networks gives."""
+def resolved(fitting: Fitting, is_scale_given: bool = False) -> Fitting:
+    """Return the settings with the number of networks, and the scale, that --networks gives."""
     if fitting.networks is None:
         return fitting
     if not fitting.projects:
         return fitting.for_networks(ImageFile.open(Path(fitting.networks)).n_volumes, True)
     record = open_source(Path(fitting.networks)).record
+    what = f"the networks in {fitting.networks}"
+    fitting = fitting.on_scale_of(record.options["voxel_scale"], what, is_scale_given)
     return fitting.for_networks(record.n_components, "Template" in record.networks)
 
 
@@ -91,6 +93,12 @@ def check_source(source: StoredFit, records: Sequence[VisitRecord], root: Path, 
                 f"Only one of this study and {source.root} names its space. Check that they agree."
             )
         used = source.record.options
+        if record.voxel_scale != used["voxel_scale"]:
+            raise InputError(
+                f"The networks in {source.root} have --voxel-scale {used['voxel_scale']}, and "
+                f"{record.name} was reduced with {record.voxel_scale}. Reduce it again from its "
+                "images, with --networks."
+            )
         if odd := [
             f"{flag(k)} {used[k]}" for k, x in record.denoising.items() if used.get(k, x) != x
         ]:

@@ -164,6 +164,23 @@ def _read(files: RunFiles, settings: Denoising) -> tuple[RunRecord, Nuisance, Bo
         present, censored = read_outliers(files.outliers, n_volumes)
         confounds = _confounds(files, settings, len(present))
     problems.raise_any()
+    return *plan_frames(files, settings, step, confounds, present, censored), present
+
+
+def plan_frames(
+    files: RunFiles,
+    settings: Denoising,
+    step: float,
+    confounds: Confounds,
+    present: BoolArray,
+    censored: BoolArray,
+) -> tuple[RunRecord, Nuisance]:
+    """Decide what denoising removes from a run whose frames are `step` seconds apart.
+
+    For each acquired frame, `present` says whether the image has it, and `censored` whether an
+    earlier pipeline left it out. No file is read.
+    """
+    n_volumes = int(present.sum())
     if settings.lower_bpf >= 0.5 / step:
         raise InputError(
             f"--lower-bpf {settings.lower_bpf:g} is above the highest frequency in {files.bold}, "
@@ -194,7 +211,7 @@ def _read(files: RunFiles, settings: Denoising) -> tuple[RunRecord, Nuisance, Bo
     )
     if kept.any():
         record = replace(record, alternatives=_alternatives(record, confounds, settings))
-    return replace(record, excluded=_why_unusable(record, settings)), nuisance, present
+    return replace(record, excluded=_why_unusable(record, settings)), nuisance
 
 
 def _why_unusable(record: RunRecord, settings: Denoising) -> str | None:

@@ -1,5 +1,7 @@
 """A study as `participant` left it, for a `group` job that cannot see the images."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from lica_nipype.errors import InputError, Problems, warn
@@ -79,8 +81,24 @@ def _descs(visits: list[StoredReduction]) -> str:
     return some(each.record.desc for each in visits)
 
 
-def stored_visits(storage: Storage, settings: Settings, why: str) -> list[StoredReduction]:
-    """Choose a reduction for each stored visit. `why` is the message that no image was found."""
+def on_stored_scale(settings: Settings, visits: Iterable[list[StoredReduction]]) -> Settings:
+    """Follow the --voxel-scale of visits that cannot be reduced again, if they agree on another."""
+    scales = [{each.record.voxel_scale for each in own} for own in visits if own]
+    shared, fitting = set.intersection(*scales) if scales else set(), settings.fitting
+    if not shared or fitting.voxel_scale in shared or fitting.projects:
+        return settings
+    is_given = "voxel_scale" in settings.given
+    fitting = fitting.on_scale_of(shared.pop(), "the stored visits", is_given)
+    return replace(settings, fitting=fitting)
+
+
+def stored_visits(
+    storage: Storage, settings: Settings, why: str
+) -> tuple[list[StoredReduction], Settings]:
+    """Choose a reduction for each stored visit, and return them with settings of their scale.
+
+    `why` is the message that no image was found.
+    """
     problems = Problems()
     found: list[StoredReduction] = []
     for path in sorted(visit_files(storage.root, PATTERN)):
@@ -106,18 +124,19 @@ def stored_visits(storage: Storage, settings: Settings, why: str) -> list[Stored
     for each in sorted(found, key=lambda each: each.record.desc != storage.desc):
         if _study_of(each.record) in studies:
             visits.setdefault(each.record.visit, []).append(each)
+    settings = on_stored_scale(settings, visits.values())
+    wanted, chosen = settings.reducing, []
     if found and all(run.is_denoised for each in own or found for run in each.record.runs):
-        settings = settings.with_defaults(**NO_DENOISING)
-    wanted, chosen = settings.denoising.options(), []
+        wanted |= settings.with_defaults(**NO_DENOISING).denoising.options()
     unfit: dict[str, list[str]] = {}
     ambiguous: list[StoredReduction] = []
     for candidates in visits.values():
-        alike = [each for each in candidates if each.record.denoising == wanted]
+        alike = [each for each in candidates if each.record.made_with == wanted]
         if usable := list(filter(storage.suffices, alike)):
             chosen.append(usable[0])
             ambiguous += usable if _is_ambiguous(usable, storage.desc) else []
             continue
-        stored_with = candidates[0].record.denoising
+        stored_with = candidates[0].record.made_with
         differing = " ".join(f"{flag(k)} {v}" for k, v in stored_with.items() if wanted.get(k) != v)
         cause = (
             "is incomplete, or has too few components for this -n"
@@ -146,4 +165,4 @@ def stored_visits(storage: Storage, settings: Settings, why: str) -> list[Stored
             f"The input holds no images, so the {len(chosen)} visits stored in {storage.root} "
             f"under --desc {_descs(chosen)} are used"
         )
-    return sorted(chosen, key=lambda each: each.record.sort_key())
+    return sorted(chosen, key=lambda each: each.record.sort_key()), settings

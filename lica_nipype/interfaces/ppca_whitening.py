@@ -22,7 +22,7 @@ from lica_nipype.store.fingerprint import key_of
 from lica_nipype.store.operators import RunOperator
 from lica_nipype.store.reductions import Storage, StoredReduction
 
-_FOR_THE_FIT = "n_components", "networks", "map_scale", "write_variances"
+_FOR_THE_FIT = "n_components", "networks", "voxel_scale", "map_scale", "write_variances"
 
 
 @with_settings(*_FOR_THE_FIT, "exclude")
@@ -60,7 +60,8 @@ class ReduceVisits(StageInterface):
         inputs, stored = self.inputs, []
         desc = Outputs(inputs.desc).desc  # which checks it
         fitting = resolved(Fitting.from_options({x: self._given(x) for x in _FOR_THE_FIT}))
-        storage = Storage(root, desc, fitting.stored_dimensions, inputs.write_denoised)
+        kept = fitting.stored_dimensions, fitting.voxel_scale
+        storage = Storage(root, desc, *kept, inputs.write_denoised)
         for runs in self._visits():
             stored.append(reduce_visit(runs, self._smoothing(runs[0].bold), storage))
         if fitting.projects:
@@ -96,6 +97,8 @@ class PPCAWhitening(ReduceVisits, RunInterface):
         Each run's person and visit, if its name does not give them.
     n_components : int or "auto"
         The number of networks that `EMFit` will be asked for.
+    voxel_scale : {"noise", "none"}
+        Whether voxels are put on one scale. `EMFit` follows what was chosen here.
     networks : path-like, optional
         As `EMFit` will be given. Visits are projected on a finished analysis's networks here.
     output_dir : path-like, optional

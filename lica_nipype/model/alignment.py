@@ -19,6 +19,7 @@ from lica_nipype.progress import Ticker
 TOLERANCE = 1e-3
 _SMALLEST_VARIANCE = 1e-6
 _OVER_RELAXATION = 1.5
+_SWEEPS_FOR_A_START = 50
 _VOXELS_IN_CACHE = 4096
 
 
@@ -122,6 +123,17 @@ def _unmixed_sum(mixing: FloatArray, scans: list[FloatArray]) -> FloatArray:
 def _step(changes: list[float]) -> float:
     """Return the step size, which exceeds 1 (over-relaxation) once plain sweeps slow down."""
     return _OVER_RELAXATION if len(changes) >= 3 and changes[-1] > 0.5 * changes[-2] else 1.0
+
+
+def aligned_subspace(data: Stack, subjects: Subjects, start: FloatArray) -> FloatArray:
+    """Return uncorrelated maps of unit variance that span the scans' mean after some sweeps.
+
+    A group PCA may prefer a few scans' strong artefact to a weak network, and the sweeps undo that.
+    """
+    aligner, changes = Aligner(data, subjects, start), list[float]()
+    while len(changes) < _SWEEPS_FOR_A_START and not has_settled(changes, 10 * TOLERANCE):
+        changes.append(aligner.sweep(_step(changes)))
+    return nearest_orthonormal(aligner.total) * np.float32(np.sqrt(data.shape[2]))
 
 
 def align(

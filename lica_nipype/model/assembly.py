@@ -5,16 +5,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lica_nipype.arrays import BoolArray, FloatArray, standardised
+from lica_nipype.arrays import BoolArray, FloatArray, parallel_map, standardised
 from lica_nipype.errors import InputError
 from lica_nipype.model.fit import Fit, FitDetails
 from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.iteration import Checkpoints
 from lica_nipype.model.networks import estimate_networks
-from lica_nipype.model.order import MOST_COMPONENTS, choose_order
+from lica_nipype.model.order import choose_order
 from lica_nipype.model.regions import find_regions
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.templates import PRESENCE_LEVEL, presence
+from lica_nipype.model.voxel_scale import VoxelScale
 from lica_nipype.model.whitening import Allocator, MaskedScan, WhitenedScans, in_memory
 from lica_nipype.phrases import some
 from lica_nipype.progress import log
@@ -55,19 +56,22 @@ def fit_networks(
     workspace: Workspace,
     template: FloatArray | None = None,
 ) -> tuple[Fit, FitDetails]:
-    """Choose the number of networks, whiten the scans, and estimate networks and regions.
+    """Scale the voxels, choose the number of networks, and estimate networks and regions.
 
     The command and `LongitudinalICA` both fit through this function. Only the published methods
     look at `design`, the design matrix.
     """
     ranks, n_scans, n_voxels = np.array(reduced.ranks), len(reduced.ranks), len(reduced.testable)
-    q = choose_order(
-        settings, lambda i: reduced.load(i, MOST_COMPONENTS), ranks, n_voxels, workspace.temporary
-    )
+    scale = _scale_of(reduced) if settings.scales_voxels else None
+
+    def load(index: int, count: int) -> MaskedScan:
+        return reduced.load(index, count).on_scale(scale)
+
+    q = choose_order(settings, load, ranks, n_voxels, workspace.temporary)
     log.info(f"Fitting {q} components to {n_scans} visits on {n_voxels} voxels")
     size = min(2 * q if template is None else settings.stored_dimensions, int(ranks.max()))
     scans = WhitenedScans.from_scans(
-        lambda i: reduced.load(i, size), (n_scans, size, n_voxels), workspace.temporary
+        lambda i: load(i, size), (n_scans, size, n_voxels), workspace.temporary
     )
     least = q if template is None else settings.fewest_dimensions
     if flat := [x for x, rank in zip(reduced.names, scans.ranks, strict=True) if rank < least]:
@@ -94,4 +98,9 @@ def fit_networks(
         is_present = presence(scans, template, reduced.geometry) <= PRESENCE_LEVEL
         fit = replace(fit, template_r=likeness, present=is_present)
     regions = find_regions(unmixed, subjects, reduced.geometry) if reduced.geometry else None
-    return replace(fit, testable=reduced.testable, regions=regions), details
+    return replace(fit, testable=reduced.testable, regions=regions, scale=scale), details
+
+
+def _scale_of(reduced: ReducedScans) -> VoxelScale:
+    scales = parallel_map(lambda index: reduced.load(index, 1).scale, range(len(reduced.names)))
+    return VoxelScale.of_study(filter(None, scales))

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from lica_nipype.arrays import BoolArray, FloatArray, IntArray, Stack
+from lica_nipype.model.artefacts import Artefacts
 from lica_nipype.model.iteration import Convergence
 from lica_nipype.model.population import Population
 from lica_nipype.model.regions import Regions
 from lica_nipype.model.shrinkage import Prior
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.visit_maps import VisitModel
+from lica_nipype.model.voxel_scale import VoxelScale
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Fit:
     amplitudes: FloatArray
     """(scans, q) each network's strength: the standard deviation of its time course."""
     connectivity: FloatArray
-    """(scans, q, q) correlations between the networks' time courses."""
+    """(scans, q, q) correlations between the time courses of the networks' cores."""
     scan_fits: FloatArray
     """(scans, q) the correlation of each scan's map with the population map."""
     active: BoolArray
@@ -53,6 +55,13 @@ class Fit:
     """(q,) with a template, the correlation of each population map with the template's."""
     present: BoolArray | None = None
     """(q,) with a template, whether the study has each of its networks."""
+    scale: VoxelScale | None = None
+    """The study's mean and noise, by which its maps are weighted. None for --voxel-scale none."""
+    map_noise: FloatArray | None = None
+    """(scans, q) the most variance that each scan's noise can have given its maps. It is None
+    before format version 4."""
+    artefacts: Artefacts | None = None
+    """Which components are artefacts. None in the estimator, and before format version 4."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,8 @@ class FitDetails:
 
     loadings: FloatArray
     """(scans, r, q). A scan's r principal components are about this matrix times its maps."""
+    shared_fits: FloatArray
+    """(scans, q) the correlation of each scan's map with the mean map of all other people."""
     subjects: Subjects
     visit_model: VisitModel
     convergence: Convergence
@@ -71,8 +82,8 @@ class FitDetails:
         """Return one person's posterior means and variances, both (visits, q, voxels)."""
         scans = self.subjects.scans[subject]
         unmixed = np.array([fit.unmixed[index] for index in scans])
-        if self.prior and fit.noise_gains is not None:
-            return self.prior.posterior(unmixed, fit.noise_gains[scans])
+        if self.prior and fit.noise_gains is not None and fit.map_noise is not None:
+            return self.prior.posterior(unmixed, fit.noise_gains[scans], fit.map_noise[scans])
         means, variance = self.visit_model.posterior(scans, unmixed)
         return means, np.broadcast_to(variance, means.shape)
 
@@ -81,10 +92,3 @@ def time_courses(principal: FloatArray, loadings: FloatArray) -> FloatArray:
     """Return the networks' time courses, given those of a scan's principal components."""
     count = min(principal.shape[1], len(loadings))
     return principal[:, :count] @ loadings[:count]
-
-
-def norms_and_correlations(loadings: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return the norms (..., q) and correlations (..., q, q) of the networks' time courses."""
-    norms = np.linalg.norm(loadings, axis=-2)
-    courses = loadings / norms[..., None, :]  # in an orthonormal basis of centred time series
-    return norms, np.clip(courses.mT @ courses, -1, 1)

@@ -9,11 +9,24 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from lica_nipype.arrays import BoolArray, FloatArray, IntArray
 from lica_nipype.denoise import smoothing
 from lica_nipype.denoise.meshes import Mesh, smooth_along
+
+
+def rigid_patterns(
+    image: FloatArray, mask: BoolArray, voxel_sizes: FloatArray, places: FloatArray
+) -> FloatArray:
+    """Return how the voxels `image` of a 3D mask change when the head shifts or turns.
+
+    The result is (6, voxels), per mm and then per radian. `places` (3, voxels) are in mm.
+    """
+    volume = np.zeros(mask.shape, np.float32)
+    volume[mask] = image
+    gradient = np.array(np.gradient(volume, *map(float, voxel_sizes)))[:, mask]
+    return np.concatenate([gradient, np.cross(places, gradient, axis=0)]).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +58,12 @@ class Lattice:
             both = (along[:-1] >= 0) & (along[1:] >= 0)
             pairs.append(np.array([along[:-1][both], along[1:][both]]))
         return np.hstack(pairs)
+
+    def depths(self) -> FloatArray:
+        """Return how far each voxel's centre lies inside the mask, in mm. Holes count as inside."""
+        solid = np.pad(ndimage.binary_fill_holes(self.mask), 1)
+        distances = ndimage.distance_transform_edt(solid, self.voxel_sizes)[1:-1, 1:-1, 1:-1]
+        return distances[self.mask] - self.voxel_sizes.min() / 2
 
     def smooth(self, maps: FloatArray, fwhm: float) -> None:
         own = maps[:, self.columns]
@@ -100,6 +119,13 @@ class Geometry:
     def of_volume(cls, mask: BoolArray, voxel_sizes: FloatArray) -> "Geometry":
         """Describe the voxels `volume[mask]` of a 3D mask."""
         return cls(int(np.count_nonzero(mask)), (Lattice(slice(None), mask, voxel_sizes),))
+
+    @property
+    def volume(self) -> Lattice | None:
+        """The one lattice of a volume that is more than a slice. It is None for grayordinates."""
+        first = self.parts[0]
+        is_volume = isinstance(first, Lattice) and isinstance(first.columns, slice)
+        return first if is_volume and min(first.mask.shape) > 1 else None  # type: ignore[return-value, union-attr]
 
     @property
     def sheets(self) -> list[Sheet]:

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from lica_nipype.arrays import FloatArray, Stack, parallel_map, standardised
-from lica_nipype.model.alignment import align
-from lica_nipype.model.fit import Fit, FitDetails, norms_and_correlations
+from lica_nipype.model.alignment import align, aligned_subspace
+from lica_nipype.model.fit import Fit, FitDetails
 from lica_nipype.model.group_ica import group_ica, group_subspace, loadings_on
 from lica_nipype.model.iteration import Checkpoints, Convergence, nearest_orthonormal
 from lica_nipype.model.population import estimate_population
@@ -44,6 +44,9 @@ def estimate_networks(
     intercept = np.ones((n_scans, 1))
     maps = group_subspace(scans, q) if template is None else as_targets(template)
     rng, stability = np.random.default_rng(settings.random_seed), np.full(q, np.nan)
+    if settings.sees_design:  # Their q dimensions a scan cannot win back a network that is missed.
+        scans.complete(maps)
+        maps = aligned_subspace(scans.data, subjects, nearest_orthonormal(loadings_on(scans, maps)))
     if settings.method != "blind-em":  # blind-em finds its rotation after it has aligned the scans
         maps, stability = group_ica(maps, settings.n_restarts, rng)
     scans.complete(maps)
@@ -74,17 +77,17 @@ def estimate_networks(
     shares = shares[order]
     unmixing = unmixing.arranged(order, signs)
     unmixing.apply(scans, unmixed)
-    correlations, sizes = agreement(scans, unmixed, subjects)
+    shared_fits, sizes, connectivity = agreement(scans, unmixed, subjects)
     gains = None
     if settings.method == "blind-em":
-        gains = noise_gains(correlations, sizes)
+        gains = noise_gains(shared_fits, sizes)
         unmixing = unmixing.scaled(gains)
         unmixing.apply(scans, unmixed)
 
     blind = estimate_population(unmixed, intercept, subjects, settings.n_states, pooled=True)
     ratio = blind.variances.subject / blind.variances.scan
     predict_missing(unmixed, scans.missing, subjects, ratio)
-    population, prior = blind, None
+    population, prior, map_noise = blind, None, unmixing.map_noise(scans)
     if published:
         population, visit_model = published.population, published.visit_model
         order = np.abs(population.maps @ maps.T).argmax(axis=1)
@@ -95,13 +98,12 @@ def estimate_networks(
         noise = min(unmixing.noise_variance(scans, scans.data.shape[1]), blind.variances.scan[0])
         visit_model = VisitModel(blind.maps, blind.map_variances, blind.variances, float(noise))
         assert gains is not None
-        prior = estimate_prior(unmixed, subjects, gains, blind.maps, blind.map_variances)
+        prior = estimate_prior(unmixed, subjects, gains, map_noise, blind.maps, blind.map_variances)
     loadings = unmixing.loadings(scans)
-    norms, connectivity = norms_and_correlations(loadings)
     fit = Fit(
         unmixed=unmixed,
         noise_gains=gains,
-        signal_scales=norms * per_frame[:, None],
+        signal_scales=np.linalg.norm(loadings, axis=1) * per_frame[:, None],
         amplitudes=sizes * per_frame[:, None],
         connectivity=connectivity,
         scan_fits=_correlations_with(population.maps, unmixed),
@@ -112,8 +114,9 @@ def estimate_networks(
         design=design,
         explained_variance=shares,
         stability=stability[order],
+        map_noise=map_noise,
     )
-    return fit, FitDetails(loadings, subjects, visit_model, convergence, prior)
+    return fit, FitDetails(loadings, shared_fits, subjects, visit_model, convergence, prior)
 
 
 def _correlations_with(maps: FloatArray, unmixed: Stack) -> FloatArray:

@@ -19,18 +19,29 @@ from lica_nipype.settings import AUTO, Fitting
 MOST_COMPONENTS = 40
 _MOST_SCANS = 60
 _MOST_VOXELS = 40_000
+_SHARE_OF_RANGE = 0.25
 _SHARE_OF_FIRST = 0.6
 
 
-def shared_directions(shares: FloatArray) -> int:
-    """Count the eigenvalues before a clear drop or, with none, those over 60% of the first."""
-    above = int((shares >= _SHARE_OF_FIRST * shares[0]).sum())
-    return clear_drop(shares) or min(above, MOST_COMPONENTS)
+def shared_directions(shares: FloatArray, is_scaled: bool = True) -> int:
+    """Count the eigenvalues that stand out, or all before a clear drop if those are more.
+
+    One stands out if it lies a quarter of the way or more from the last to the first. The last is
+    about what scans share by chance. Real images need so many because artefacts are shared too.
+
+    Unscaled voxels keep the rule that they had before format version 4, so that a stored
+    settings file gives the same components again.
+    """
+    if not is_scaled:
+        above = int((shares >= _SHARE_OF_FIRST * shares[0]).sum())
+        return clear_drop(shares) or min(above, MOST_COMPONENTS)
+    above = int((shares >= shares[-1] + _SHARE_OF_RANGE * (shares[0] - shares[-1])).sum())
+    return max(clear_drop(shares), min(above, MOST_COMPONENTS))
 
 
 def choose_order(
     settings: Fitting,
-    load: Callable[[int], MaskedScan],
+    load: Callable[[int, int], MaskedScan],
     ranks: IntArray,
     n_voxels: int,
     allocate: Allocator,
@@ -42,14 +53,15 @@ def choose_order(
     step = -(-n_voxels // _MOST_VOXELS)
 
     def load_sample(index: int) -> MaskedScan:
-        scan = load(int(chosen[index]))
+        scan = load(int(chosen[index]), MOST_COMPONENTS)
         return MaskedScan(scan.components[:MOST_COMPONENTS, ::step], scan.eigenvalues)
 
     shape = (len(chosen), min(MOST_COMPONENTS, int(ranks.max())), -(-n_voxels // step))
     scans = WhitenedScans.from_scans(load_sample, shape, allocate)
     weights = np.full(shape[:2], len(chosen) ** -0.5)
     rng = np.random.default_rng(PCA_SEED)
-    q = shared_directions(concatenated_pca(scans.data, weights, MOST_COMPONENTS + 1, rng)[0])
+    shares = concatenated_pca(scans.data, weights, MOST_COMPONENTS + 1, rng)[0]
+    q = shared_directions(shares, settings.scales_voxels)
     log.info(f"The scans share {q} directions")
     if q > ranks.min():
         warn(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lica_nipype.arrays import FloatArray, blocks, cross
+from lica_nipype.model.voxel_scale import VoxelScale, relative_noise
 
 # In float32, an eigenvalue this far below the largest is rounding error.
 _RANK_TOLERANCE = 1e-6
@@ -21,17 +22,21 @@ class Reduction:
     """(dimensions, r) with orthonormal columns: U in Eq. 16."""
     eigenvalues: FloatArray
     """Every eigenvalue above rounding error, largest first."""
+    scale: VoxelScale | None
+    """The scan's mean and noise, unless its voxels are to stay in the scanner's units."""
 
 
-def spectrum(data: FloatArray) -> tuple[FloatArray, FloatArray]:
+def spectrum(data: FloatArray, weights: FloatArray | None = None) -> tuple[FloatArray, FloatArray]:
     """Return the eigenvalues and eigenvectors of the rows' covariance in `data` (rows, voxels).
 
-    Eigenvalues come largest first, and each vector's largest entry is positive.
+    Each voxel is first multiplied by its weight. Eigenvalues come largest first, and each vector's
+    largest entry is positive.
     """
-    mean = data.mean(axis=1, keepdims=True)
+    mean = data.mean(axis=1) if weights is None else data @ weights / len(weights)
     covariance = np.zeros((len(data), len(data)))
     for block in blocks(data.shape[1], 4096):
-        centred = data[:, block] - mean
+        part = data[:, block] if weights is None else data[:, block] * weights[block]
+        centred = part - mean[:, None]
         covariance += cross(centred, centred)
     values, vectors = np.linalg.eigh(covariance / data.shape[1])
     real = np.flatnonzero(values > _RANK_TOLERANCE * max(values[-1], 0))[::-1]
@@ -39,11 +44,18 @@ def spectrum(data: FloatArray) -> tuple[FloatArray, FloatArray]:
     return values, vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(real))])
 
 
-def principal_components(data: FloatArray, n_kept: int) -> Reduction:
-    """Compute the leading principal components of (dimensions, voxels) from its Gram matrix."""
-    eigenvalues, vectors = spectrum(data)
+def principal_components(
+    data: FloatArray, n_kept: int, mean: FloatArray | None = None
+) -> Reduction:
+    """Compute the leading principal components of (dimensions, voxels) from its Gram matrix.
+
+    Given the scan's `relative_mean`, its time courses are chosen with each voxel divided by its
+    noise. Their maps stay in the units of `data`, since the study's scale is not known yet.
+    """
+    scale = None if mean is None else VoxelScale(mean, relative_noise(data))
+    eigenvalues, vectors = spectrum(data, None if scale is None else 1 / scale.noise)
     mixing = vectors[:, :n_kept]
-    return Reduction(mixing.T.astype(data.dtype) @ data, mixing, eigenvalues)
+    return Reduction(mixing.T.astype(data.dtype) @ data, mixing, eigenvalues, scale)
 
 
 def minka_order(eigenvalues: FloatArray, n_samples: float) -> int:

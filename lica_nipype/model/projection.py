@@ -6,12 +6,13 @@ which would favour their old scans over their new ones. They are taken out of th
 their scans.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lica_nipype.arrays import FloatArray, IntArray, Selected, Stack, standardised
+from lica_nipype.model.connectivity import overlaps
 from lica_nipype.model.fit import Fit
 from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.regions import Regions, find_regions, loadings_in
@@ -25,6 +26,7 @@ from lica_nipype.model.scan_quality import (
 from lica_nipype.model.shrinkage import Prior, estimate_prior
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.templates import unmixing_towards
+from lica_nipype.model.voxel_scale import VoxelScale
 from lica_nipype.model.whitening import MaskedScan, WhitenedScans, in_memory
 
 _FINGERPRINT_LENGTH = 8191
@@ -46,6 +48,8 @@ class Projection:
     """(q,) the norms of the time courses from regressing the scan on the mean maps."""
     fits: FloatArray
     """(q,) each map's correlation with the mean map."""
+    connectivity: FloatArray
+    map_noise: FloatArray
     shares: FloatArray
     """(q,) the share of the scan's variance that each network explains."""
     region_loadings: FloatArray
@@ -59,6 +63,8 @@ class FixedNetworks:
 
     maps: FloatArray
     """(q, voxels) the mean of the fit's scans."""
+    overlap: FloatArray
+    """(q, q) the matrix that gives those maps their overlap back, for connectivity."""
     people: IntArray
     """(scans,) each scan's person."""
     factors: FloatArray
@@ -70,6 +76,7 @@ class FixedNetworks:
     """Whether the fit's networks began as a template."""
     prior: Prior
     regions: Regions | None
+    scale: VoxelScale | None
 
     @classmethod
     def of(cls, fit: Fit, subjects: Subjects, geometry: Geometry | None) -> "FixedNetworks":
@@ -92,21 +99,24 @@ class FixedNetworks:
         own = fit.population
         scale = (np.vecdot(maps, own.maps) / np.vecdot(own.maps, own.maps))[:, None]
         centre = own.maps * scale, own.map_variances * scale**2
+        most_noise = np.inf if fit.map_noise is None else fit.map_noise
         return cls(
             maps,
+            overlaps(maps),
             subjects.of_scan,
             factors,
             np.array([_fingerprint(corrected[index], maps) for index in range(n_scans)]),
             coefficients,
             fit.present is not None,
-            estimate_prior(corrected, subjects, gains, *centre),
+            estimate_prior(corrected, subjects, gains, most_noise * factors**2, *centre),
             fit.regions or (find_regions(corrected, subjects, geometry) if geometry else None),
+            fit.scale,
         )
 
     def whitened(self, scan: MaskedScan, size: int) -> WhitenedScans:
-        """Whiten a scan's first `size` components, with any voxels that it lacks predicted."""
+        """Scale and whiten a scan's first `size` components, and predict voxels that it lacks."""
         shape = 1, size, self.maps.shape[1]
-        white = WhitenedScans.from_scans(lambda _: scan, shape, in_memory)
+        white = WhitenedScans.from_scans(lambda _: scan.on_scale(self.scale), shape, in_memory)
         white.complete(self.maps)
         return white
 
@@ -132,7 +142,7 @@ class FixedNetworks:
         """Find a whitened scan's maps and measures."""
         unmixing = unmixing_towards(scan, self.maps, bool(self.is_template))
         unmixed = unmixing.to_maps[0].astype(np.float32) @ scan.data[0]
-        fits, sizes = compare_with(scan, 0, unmixed, self.maps)
+        fits, sizes, connectivity = compare_with(scan, 0, unmixed, self.maps, self.overlap)
         gains = predicted_gains(self.gain_coefficients, fits[None], sizes[None])
         unmixed *= gains.T.astype(np.float32)
         missing = scan.missing.get(0, np.empty(0, np.int32))
@@ -143,6 +153,8 @@ class FixedNetworks:
             unmixing.scaled(gains).loadings(scan)[0],
             sizes,
             fits.astype(float),
+            connectivity,
+            unmixing.scaled(gains).map_noise(scan)[0],
             unmixing.explained_variance(scan),
             loadings_in(self.regions.labels, unmixed, self.maps) if self.regions else np.empty(0),
             missing,
@@ -150,8 +162,35 @@ class FixedNetworks:
 
     def shrunk(self, projection: Projection) -> tuple[FloatArray, FloatArray]:
         """Return a scan's personal maps and their variance. A later wave does not change them."""
-        means, variances = self.prior.posterior(projection.unmixed[None], projection.gains[None])
+        own = projection.unmixed, projection.gains, projection.map_noise
+        means, variances = self.prior.posterior(*(each[None] for each in own))
         return means[0], variances[0]
+
+    def gathered(
+        self, source: Fit, found: Sequence[Projection], unmixed: Stack, per_frame: FloatArray
+    ) -> Fit:
+        """Put projections on the `source` together as a fit. `unmixed` holds their maps."""
+
+        def stacked(name: str) -> FloatArray:
+            return np.array([getattr(own, name) for own in found])
+
+        pairs = [[np.full_like(own.missing, i), own.missing] for i, own in enumerate(found)]
+        return replace(
+            source,
+            unmixed=unmixed,
+            noise_gains=stacked("gains"),
+            map_noise=stacked("map_noise"),
+            signal_scales=np.linalg.norm(stacked("loadings"), axis=1) * per_frame[:, None],
+            amplitudes=stacked("sizes") * per_frame[:, None],
+            connectivity=stacked("connectivity"),
+            scan_fits=stacked("fits"),
+            missing=np.hstack(pairs),
+            template_r=None,  # These two describe the source's scans.
+            present=None,
+            design=np.ones((len(found), 1)),
+            explained_variance=stacked("shares").mean(axis=0),
+            regions=self.regions and replace(self.regions, loadings=stacked("region_loadings")),
+        )
 
 
 def _fingerprint(own: FloatArray, mean: FloatArray) -> FloatArray:

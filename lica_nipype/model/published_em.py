@@ -4,7 +4,7 @@ Given the orthogonal mixing matrices, each component of each voxel is a scalar r
 model, so sums over each person's scans replace the appendix's qNK x qNK matrices.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -167,6 +167,20 @@ class Iteration:
         return Parameters(mixing, self.effects, variances, old.noise_variance, mixture)
 
 
+def without_turns_by_design(old: FloatArray, new: FloatArray, design: FloatArray) -> FloatArray:
+    """Take out of a step of the mixing matrices the rotation that the design predicts.
+
+    The data cannot tell such a rotation from an effect. C is free and s0 is not, so the likelihood
+    rises without end as groups or visits turn against each other, until C holds the networks and
+    s0 nothing. Each person's own rotation, and the one common to all, stay free.
+    """
+    steps = old.mT @ new
+    turns = (steps - steps.mT).reshape(len(steps), -1) / 2
+    slopes = np.linalg.lstsq(np.column_stack([np.ones(len(design)), design]), turns)[0][1:]
+    predicted = ((design - design.mean(axis=0)) @ slopes).reshape(steps.shape)
+    return nearest_orthonormal(new - new @ predicted)
+
+
 def run_em(
     problem: Problem, parameters: Parameters, max_iter: int, checkpoints: Checkpoints
 ) -> tuple[Iteration, Convergence]:
@@ -183,6 +197,8 @@ def run_em(
         if len(changes) >= max_iter or has_settled(changes, TOLERANCE):
             return iteration, Convergence.of(changes, TOLERANCE, likelihood)
         parameters = iteration.maximise()
+        mixing = without_turns_by_design(iteration.old.mixing, parameters.mixing, problem.design)
+        parameters = replace(parameters, mixing=mixing)
         changes.append(parameters.relative_change(iteration.old))
         checkpoints.save("em", parameters.arrays() | {"changes": changes, "likelihood": likelihood})
         ticker.tick(f"EM: iteration {len(changes)}, change {changes[-1]:.2g} of {TOLERANCE:g}")

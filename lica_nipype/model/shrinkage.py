@@ -36,13 +36,18 @@ class Prior:
     within: FloatArray
     """The variance of true maps between one person's visits."""
     noise: FloatArray
-    """The variance of the noise in a scan of usual quality."""
+    """The variance of the noise in a scan of usual quality, judged by how scans differ."""
     usual_ratios: FloatArray
     """(q,) such a scan's ratio of noise to signal."""
 
-    def posterior(self, unmixed: FloatArray, gains: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the means and variances of one person's maps, all (visits, q, voxels)."""
-        quality = (_noise_ratios(gains) / self.usual_ratios).astype(np.float32)
+    def posterior(
+        self, unmixed: FloatArray, gains: FloatArray, most_noise: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the means and variances of one person's maps, all (visits, q, voxels).
+
+        `most_noise` (visits, q) is what `Unmixing.map_noise` measured in the scans themselves.
+        """
+        quality = _quality(gains, self.usual_ratios, self.noise, most_noise)
         means, variances = np.empty((2, *unmixed.shape), np.float32)
         for rows in blocks(len(self.mean), VALUES_IN_CACHE // unmixed[:, 0].size):
             between, within, mean = self.between[rows], self.within[rows], self.mean[rows]
@@ -59,6 +64,14 @@ class Prior:
 
 def _noise_ratios(gains: FloatArray) -> FloatArray:
     return np.maximum(gains**2 - 1, _LEAST_NOISE)
+
+
+def _quality(
+    gains: FloatArray, usual_ratios: FloatArray, noise: FloatArray, most_noise: FloatArray
+) -> FloatArray:
+    """Return each scan's noise (scans, q) as a multiple of the usual `noise` (q, voxels)."""
+    limits = np.maximum(most_noise, _LEAST_NOISE) / noise.mean(axis=1)
+    return np.minimum(_noise_ratios(gains) / usual_ratios, limits).astype(np.float32)
 
 
 def _by_height(values: FloatArray, heights: FloatArray) -> FloatArray:
@@ -98,13 +111,19 @@ def _moments(maps: Stack, subjects: Subjects, mean: FloatArray) -> tuple[FloatAr
 
 
 def estimate_prior(
-    maps: Stack, subjects: Subjects, gains: FloatArray, mean: FloatArray, mean_variance: FloatArray
+    maps: Stack,
+    subjects: Subjects,
+    gains: FloatArray,
+    most_noise: FloatArray,
+    mean: FloatArray,
+    mean_variance: FloatArray,
 ) -> Prior:
     """Estimate the variances of two or more people's `maps` around the population's `mean`.
 
     A voxel's own variances are uncertain in a small study, so they are pulled towards those of the
-    voxels of its height. Scans differ by noise everywhere, and by true change only inside the
-    network, which is taken to be in proportion to the differences between people.
+    voxels of its height. Scans differ by noise everywhere, and by true change inside the network,
+    in proportion to the differences between people. Whatever exceeds the noise that was measured in
+    the scans themselves, `most_noise` (scans, q), is true change too.
     """
     raw = _moments(maps, subjects, mean)
     pooled = _by_height(np.array(raw), mean)
@@ -116,5 +135,8 @@ def estimate_prior(
     shares = np.clip(excess / np.maximum(between.sum(axis=1), 1e-30), *_VISIT_SHARES)
     within = shares[:, None] * between
     noise = np.maximum(scan - within, np.maximum(0.3 * scan, _LEAST_NOISE))
+    usual_ratios = _noise_ratios(gains).mean(axis=0)
+    not_noise = 1 - _quality(gains, usual_ratios, noise, most_noise).mean(axis=0)
+    within += np.maximum(not_noise, 0)[:, None] * noise
     arrays = (x.astype(np.float32) for x in (mean, mean_variance, between, within, noise))
-    return Prior(*arrays, _noise_ratios(gains).mean(axis=0))  # type: ignore[call-arg]
+    return Prior(*arrays, usual_ratios)  # type: ignore[call-arg]

@@ -43,6 +43,20 @@ class Unmixing:
         whitened = scans.residual_variances(n_kept)[:, None] / variances
         return float((np.square(self.to_maps) @ whitened[..., None]).mean())
 
+    def map_noise(self, scans: WhitenedScans) -> FloatArray:
+        """Return the most variance (scans, q) that each scan's noise can have given its maps.
+
+        A map is the scan's projection on a time course, which also takes in the noise along it.
+        That is put at the mean variance of the scan's leading dimensions that the maps leave over,
+        which are its noisiest. A scan that has none left over gets infinity.
+        """
+        held = np.square(np.linalg.qr(self.to_maps.mT)[0]).sum(axis=2)
+        n_left = scans.ranks - self.to_maps.shape[1]
+        left = np.vecdot(scans.variances, np.maximum(1 - held, 0)) / np.maximum(n_left, 1)
+        variances = np.where(scans.variances > 0, scans.variances, np.inf)
+        noise = (np.square(self.to_maps) @ (left[:, None] / variances)[..., None])[..., 0]
+        return np.where(n_left[:, None] > 0, noise, np.inf)
+
     def apply(self, scans: WhitenedScans, unmixed: Stack) -> None:
         """Write each scan's maps into `unmixed` (scans, q, voxels)."""
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from lica_nipype.arrays import FloatArray, IntArray, Stack, parallel_each
 from lica_nipype.model.ppca import spectrum
+from lica_nipype.model.voxel_scale import VoxelScale
 
 Allocator = Callable[[tuple[int, int, int]], Stack]
 
@@ -23,6 +24,15 @@ class MaskedScan:
     components: FloatArray
     """(r, voxels), unwhitened; NaN in the voxels that the scan lacks."""
     eigenvalues: FloatArray
+    scale: VoxelScale | None = None
+    """The scan's own mean and noise, until it has been put on a study's scale."""
+
+    def on_scale(self, study: VoxelScale | None) -> "MaskedScan":
+        """Return the scan with its voxels on the scale of a study, if that has one."""
+        if study is None:
+            return self
+        assert self.scale is not None
+        return MaskedScan(self.components / study.divisor(self.scale), self.eigenvalues)
 
 
 class WhitenedScans:

@@ -273,8 +273,8 @@ class Results:
         """
         index = self._visit(subject, session)
         if not shrunk:
-            scales = self._group_model.scales[index, :, None]
-            return self._image(self._stored.fit.unmixed[index] * scales)
+            maps = self._stored.fit.unmixed[index]
+            return self._image(self._group_model.on_map_scale(maps, index))
         entities = self._stored.record.visits[index]["entities"]
         return self._read(self._stored.names.source("visit_maps", entities))
 
@@ -328,8 +328,8 @@ class Results:
             The contrast's name in the result.
         **options
             These replace the analysis's own `variance`, `n_permutations`, `fwe_method`,
-            `cluster_threshold`, `test_components`, `exclude_components`, `test_region`,
-            `connectivity` and `random_seed`.
+            `cluster_threshold`, `test_components`, `exclude_components`, `keep_components`,
+            `test_region`, `connectivity` and `random_seed`.
 
         Returns
         -------

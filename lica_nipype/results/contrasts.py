@@ -149,7 +149,9 @@ def run_contrast(
     )
     clusters = clusters.assign(**where_they_lie(mask, numbers, peaks[1], atlas))
     families = {
-        "cluster": cluster_family(test, settings, contrast.name, clusters, peaks),
+        "cluster": cluster_family(
+            test, settings, contrast.name, clusters, peaks, model.artefacts(settings)
+        ),
         "strength": model.strength(contrast, settings),
         "connectivity": model.connectivity(contrast, settings),
     }

@@ -2,16 +2,20 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lica_nipype.arrays import FloatArray
+from lica_nipype.results.contrasts import ContrastResult
+from lica_nipype.results.values import cluster_means
 from lica_nipype.settings import Testing
 from lica_nipype.stats import dropout
 from lica_nipype.stats.contrasts import Contrast
-from lica_nipype.stats.design import SESSION, SUBJECT
+from lica_nipype.stats.design import SESSION, SUBJECT, Design
+from lica_nipype.stats.findings import findings_table
 from lica_nipype.stats.group_model import GroupModel
 from lica_nipype.stats.measures import Family
 from lica_nipype.stats.verdicts import MOTION, VOLUMES, Checks
@@ -20,31 +24,41 @@ from lica_nipype.store.names import Names
 from lica_nipype.store.writing import with_text, write_table
 
 
-def visit_quality(record: FitRecord, model: GroupModel) -> dict[str, FloatArray]:
-    """Return each modelled visit's mean motion and its number of usable volumes."""
-    volumes = Counter[tuple[str, str]]()
-    for run in (run for run in record.runs if run["included"]):
-        visit = run[SUBJECT], (run["session_id"] or "").removeprefix("ses-")
+def visit_quality(
+    runs: Sequence[Mapping[str, Any]], visits: Sequence[Mapping[str, Any]], design: Design
+) -> dict[str, FloatArray]:
+    """Return each modelled visit's mean motion and its number of usable volumes.
+
+    `runs` are the rows of the QC table, and `visits` those that were fitted.
+    """
+    volumes = Counter[tuple[str, str | None]]()
+    for run in (run for run in runs if run["included"]):
+        session = run["session_id"] and run["session_id"].removeprefix("ses-")
+        visit = run[SUBJECT].removeprefix("sub-"), session
         volumes[visit] += run["n_volumes"] - run["n_dummy"] - run["n_censored"]
-    visits = model.design.table[[SUBJECT, SESSION]].itertuples(index=False, name=None)
+    modelled = [visits[row] for row in design.rows]
     return {
-        MOTION: np.array([record.visits[row]["mean_fd"] for row in model.design.rows], float),
-        VOLUMES: np.array([volumes[visit] for visit in visits], float),
+        MOTION: np.array([visit["mean_fd"] for visit in modelled], float),
+        VOLUMES: np.array([volumes[x["subject"], x["session"]] for x in modelled], float),
     }
 
 
-def with_verdicts(
-    findings: pd.DataFrame,
+def families_of(model: GroupModel, result: ContrastResult) -> dict[tuple[str, str], Family]:
+    """Return a new result's tests by contrast and measure, with the values that verdicts need."""
+    clusters = replace(result._families["cluster"], significant=cluster_means(model, result))
+    own = {**result._families, "cluster": clusters}
+    return {(result.name, measure): family for measure, family in own.items()}
+
+
+def judged_findings(
     families: Mapping[tuple[str, str], Family],
     contrasts: Sequence[Contrast],
-    record: FitRecord,
-    model: GroupModel,
+    design: Design,
+    quality: Mapping[str, FloatArray],
 ) -> pd.DataFrame:
-    """Add `robust` and `caveat` to the findings. `families` are keyed by contrast and measure."""
-    checks, by_name = (
-        Checks(model.design, visit_quality(record, model)),
-        {x.name: x for x in contrasts},
-    )
+    """Return the findings of all `families`, with the columns `robust` and `caveat`."""
+    findings, checks = findings_table(families), Checks(design, quality)
+    by_name = {contrast.name: contrast for contrast in contrasts}
     verdicts = {
         key: checks.judge(own.significant, by_name[key[0]]) for key, own in families.items()
     }
@@ -65,14 +79,17 @@ def write_dropout(
         f"{kind} {name}": column
         for kind, (own, values) in model.measures(testing).items()
         for name, column, is_tested in zip(
-            own, values.T, model.are_tested(own, testing), strict=True
+            own,
+            values.T,
+            model.are_tested(own, testing) & ~model.hold_artefacts(own, testing),
+            strict=True,
         )
         if is_tested
     }
     fits = {"fit to the networks": model.fit.scan_fits[design.rows].mean(axis=1)}
     kinds = {
         dropout.COVARIATE: dropout.covariate_columns(design),
-        dropout.QUALITY: visit_quality(record, model) | fits,
+        dropout.QUALITY: visit_quality(record.runs, record.visits, design) | fits,
         dropout.NETWORK: measures,
     }
     table = dropout.compare_at_baseline(design, kinds, testing.random_seed)

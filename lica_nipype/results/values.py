@@ -21,8 +21,7 @@ _MEASURES = {
     "region": "The region's loading, scaled so that the average participant at baseline has 1.",
     "strength": "The natural logarithm of the network's amplitude.",
     "connectivity": "Fisher's z of the correlation between two networks' time courses or, with "
-    "--connectivity partial, of their partial correlation. With blind-em it is taken to the "
-    "study's average level of noise.",
+    "--connectivity partial, of their partial correlation.",
     "cluster": "The mean of the unshrunk map over a significant cluster. It is for plotting only: "
     "the test chose the cluster, so testing these values again would be circular.",
 }

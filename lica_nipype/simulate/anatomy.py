@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lica_nipype.arrays import BoolArray, FloatArray
+from lica_nipype.model.geometry import Lattice, rigid_patterns
 from lica_nipype.simulate.randomness import SmoothField
 
 # The field of view of fMRIPrep's MNI152NLin2009cAsym outputs, in mm.
@@ -88,8 +89,16 @@ class Brain:
     affine: FloatArray
     coordinates: FloatArray  # (3, V), mm
     t1: FloatArray  # (V,): fluid is near 0.3 and white matter near 0.9
-    baseline: FloatArray  # (V,): the mean BOLD image, about 1000
-    motion_patterns: FloatArray  # (6, V): the baseline's change per mm and per radian
+    depth: FloatArray  # (V,): the distance in mm from the brain's surface
+
+    @property
+    def plain_mean(self) -> FloatArray:
+        """The mean BOLD image (V,) of a study without a scanner, about 1000."""
+        return 1350 - 500 * self.t1
+
+    def motion_patterns(self, mean: FloatArray) -> FloatArray:
+        """Return how a mean image (V,) changes per mm and per radian of movement, as (6, V)."""
+        return rigid_patterns(mean, self.mask, self.affine.diagonal()[:3], self.coordinates)
 
     def field(self, fwhm_mm: float, is_noise: bool = False) -> SmoothField:
         """Return a source of random images of that smoothness."""
@@ -128,9 +137,6 @@ def brain(voxel_size: float) -> Brain:
     t1 = affine_transform(template, to_template, output_shape=shape, order=1)
     mask = binary_fill_holes(t1 > _BRAIN_THRESHOLD)
     coordinates = (np.argwhere(mask) * voxel_size + _CORNER).T.astype(np.float32, order="C")
-    baseline = np.where(mask, 1350 - 500 * t1, 0).astype(np.float32)
-    gradient = np.array(np.gradient(baseline, voxel_size))[:, mask]
-    turning = np.cross(coordinates, gradient, axis=0)
-    patterns = np.concatenate([gradient, turning]).astype(np.float32)
+    depth = Lattice(slice(None), mask, np.full(3, voxel_size)).depths()
     mask.flags.writeable = affine.flags.writeable = False
-    return Brain(mask, affine, coordinates, t1[mask], baseline[mask], patterns)
+    return Brain(mask, affine, coordinates, t1[mask], depth)

@@ -35,7 +35,8 @@ def read_settings(path: Path) -> dict[str, Any]:
     options = {name.replace("-", "_"): value for name, value in content.items()}
     is_record = options.pop("generated_by", None) is not None
     if is_record and options.get("preset", "realistic") in ("realistic", "adni"):
-        options.setdefault("global_signal", False)  # Release 0.1.0 had none, and no such key.
+        # A record without one of these keys is from a release that did not simulate it.
+        options = {"global_signal": False, "scanner": False} | options
     return options
 
 

@@ -94,6 +94,15 @@ class GrayordinateBrain(Brain):
         smooth = SmoothField(self.mask, (fwhm_mm / _FIELD_MM,) * 3)
         return _SampledField(smooth, self.sampling, 0.5 * is_noise)
 
+    @property
+    def plain_mean(self) -> FloatArray:
+        return self.sampling @ brain(_FIELD_MM).plain_mean
+
+    def motion_patterns(self, mean: FloatArray) -> FloatArray:
+        """The grayordinates read the patterns of the plain volume, whatever their own mean."""
+        volume = brain(_FIELD_MM)
+        return (self.sampling @ volume.motion_patterns(volume.plain_mean).T).T
+
     def reach(self, node: Node) -> FloatArray:
         """A node lies in the cortex or in the subcortical structure at its centre."""
         nearest = self.blob(np.array(node[:3]), 50) * (node.is_deep <= (self.structures > 0))
@@ -116,8 +125,7 @@ def grayordinate_brain() -> GrayordinateBrain:
         volume,
         coordinates=places.T.astype(np.float32, order="C"),
         t1=sampling @ volume.t1,
-        baseline=sampling @ volume.baseline,
-        motion_patterns=(sampling @ volume.motion_patterns.T).T,
+        depth=sampling @ volume.depth,
     )
     return GrayordinateBrain(
         **vars(sampled), sampling=sampling, structures=structures * grid.axis.volume_mask

@@ -59,7 +59,7 @@ def artefacts(
 ) -> tuple[FloatArray, FloatArray]:
     """Draw artefact time courses (T, k) with an SD near 1, and maps (k, V) that peak near 1."""
     count = mean_count + (int(rng.integers(-1, 2)) if mean_count else 0)
-    maps = np.empty((count, len(brain.baseline)), np.float32)
+    maps = np.empty((count, len(brain.t1)), np.float32)
     for row in maps:
         row[:] = _artefact_map(rng, brain)
     series = autoregress(rng.standard_normal((n_volumes, count)), 0.5)

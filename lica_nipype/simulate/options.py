@@ -53,12 +53,17 @@ class RealisticOptions(Options):
     spread: float = _option(1.0, 0.0, 10.0, "ratio of group 2's map variability to group 1's")
     slope_spread: float = _option(0.0, 0.0, 1.0, "SD between people of each node's change")
     irregular_months: bool = _switch("hold follow-up visits up to four months early or late")
-    noise: float = _option(0.9, 0.0, 20.0, "SD of the noise, in percent of the baseline")
+    noise: float = _option(0.9, 0.0, 20.0, "SD of a typical voxel's noise, in percent of its mean")
     n_artefacts: int = _option(5, 0, 50, "average number of artefacts in a run")
     artefact_strength: float = _option(1.0, 0.0, 20.0, "scale of the artefacts")
     motion: float = _option(1.0, 0.0, 10.0, "scale of head motion; 0 for none")
     dummy_scans: int = _option(0, 0, 10, "bright volumes at the start of a run")
     global_signal: bool = _switch("add a brain-wide signal, as breathing does (default: on)", True)
+    scanner: bool = _switch(
+        "add tissue contrast, uneven noise, vessels and rims (default: on)", True
+    )
+    coil_visit: int = _option(0, 0, 50, "the visit that has another coil, from 1; 0 for none")
+    coil_change: float = _option(0.1, 0.0, 0.5, "SD across the brain of the other coil's log gain")
     poor_visit: int = _option(0, 0, 50, "the visit with poor scans, from 1; 0 for every visit")
     poor_group: int = _option(0, 0, 100, "the group with poor scans, from 1; 0 for every group")
     poor_length: float = _option(1.0, 0.05, 1.0, "a poor run's length, as a share of the others'")
@@ -83,8 +88,9 @@ class RealisticOptions(Options):
                 "Poor scans need two things. Say which scans they are with --poor-visit or "
                 "--poor-group, and how they are worse with --poor-length or --poor-noise."
             )
-        if self.poor_visit > self.n_visits:
-            yield f"--poor-visit is {self.poor_visit}: choose one of the {self.n_visits} visits."
+        for name in ("poor_visit", "coil_visit"):
+            if (visit := getattr(self, name)) > self.n_visits:
+                yield f"{flag(name)} is {visit}: choose one of the {self.n_visits} visits."
         if self.poor_volumes < FEWEST_VOLUMES:
             yield (
                 f"--poor-length {self.poor_length:g} leaves {self.poor_volumes} volumes, and a run "

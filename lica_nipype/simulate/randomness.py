@@ -21,6 +21,8 @@ class Level(IntEnum):
     VISIT = 4
     RUN = 5
     GLOBAL_SIGNAL = 6
+    SCANNER = 7
+    COIL = 8
 
 
 def stream(seed: int, level: Level, *key: int) -> np.random.Generator:

@@ -14,6 +14,7 @@ from lica_nipype.simulate.confounds import confounds_table, tissue_voxels
 from lica_nipype.simulate.grayordinates import grayordinate_brain, standard_grid, with_deep_nodes
 from lica_nipype.simulate.options import RealisticOptions
 from lica_nipype.simulate.randomness import Level, stream, with_random_phases
+from lica_nipype.simulate.scanner import LEVEL, Scanner
 from lica_nipype.simulate.study import Scan, Study
 
 # Signal sizes are standard deviations in image units, where the baseline is about 1000.
@@ -29,6 +30,9 @@ NOISE_FWHM_MM = 7.0
 TEXTURE_FWHM_MM = 16.0
 NOISE_MEMORY_SECONDS = 1.5
 GLOBAL_UNEVENNESS = 0.3
+COIL_FWHM_MM = 80.0
+PLACE_IN_COIL = 0.03
+"""The SD of the log gain that comes from where the head lies in the coil at a visit."""
 
 
 class Variability(NamedTuple):
@@ -69,7 +73,7 @@ def _node_map(anatomy: Brain, node: Node, shifts: FloatArray, blur_mm: float = 0
     return np.sum(blobs, axis=0) * np.float32((sigma / width) ** 3) * anatomy.reach(node)
 
 
-class _Scanner:
+class _ScanMaker:
     """Makes any scan of one study from its seed alone."""
 
     def __init__(self, options: RealisticOptions, slots: list[Slot], n_groups: int) -> None:
@@ -87,6 +91,10 @@ class _Scanner:
         self.tissues = tissue_voxels(self.brain, self.expected_nodes.sum(axis=1))
         self.noise = self.brain.field(NOISE_FWHM_MM, is_noise=True)
         self.texture = self.brain.field(TEXTURE_FWHM_MM)
+        self.coil = self.brain.field(COIL_FWHM_MM)
+        self.scanner = Scanner.of(self.brain) if options.scanner else None
+        self.mean = LEVEL * self.scanner.gain if self.scanner else self.brain.plain_mean
+        self.motion_patterns = self.brain.motion_patterns(self.mean)
 
     def _traits(self, rng: np.random.Generator, sd: Variability) -> _Traits:
         count = len(self.networks)
@@ -153,12 +161,13 @@ class _Scanner:
         noise = self.noise.draw(rng, options.n_volumes)
         memory = float(np.exp(-options.repetition_time / NOISE_MEMORY_SECONDS))
         randomness.autoregress(noise, memory)
-        noise *= noise_level * PERCENT
+        noise *= noise_level * PERCENT * (self.scanner.noise if self.scanner else 1)
         series, maps = nuisance.artefacts(rng, anatomy, options.n_volumes, options.n_artefacts)
-        sources = [(self._baseline_course(rng), anatomy.baseline[None])]
+        gain = self.scanner.gain if self.scanner else 1  # All is multiplied by it in the end.
+        sources = [(self._baseline_course(rng), self.mean[None] / gain)]
         sources.append((series * ARTEFACT_SIGNAL * options.artefact_strength, maps))
         motion, jerks = nuisance.head_motion(rng, options.n_volumes, restlessness)
-        sources.append((motion * UNCORRECTED_MOTION, anatomy.motion_patterns))
+        sources.append((motion * UNCORRECTED_MOTION, self.motion_patterns / gain))
         # Each jerk dims its volume in a pattern of its own, which no regressor can remove.
         spoiled = np.flatnonzero(jerks)
         sizes = JERK_SIGNAL_PER_MM * jerks[spoiled, None]
@@ -173,6 +182,21 @@ class _Scanner:
         spectrum = randomness.resting_spectrum(options.n_volumes, options.repetition_time)[:, None]
         course = with_random_phases(run, spectrum, options.n_volumes)
         return GLOBAL_SIGNAL * course, 1 + GLOBAL_UNEVENNESS * unevenness
+
+    def _coil_field(self, rng: np.random.Generator, deviation: float) -> FloatArray:
+        """Draw a smooth gain (V,) whose logarithm has this standard deviation across the brain."""
+        field = self.coil.draw(rng, 1)[0]
+        return np.exp(deviation * (field - field.mean()) / field.std())
+
+    def _gain(self, slot: Slot) -> FloatArray:
+        """Return what multiplies all of a visit's signals (V,): the mean image, and the coil."""
+        options, gain = self.options, np.ones_like(self.mean)
+        if self.scanner:
+            visit = stream(options.seed, Level.COIL, slot.person, slot.visit)
+            gain *= self.scanner.gain * self._coil_field(visit, PLACE_IN_COIL)
+        if options.coil_visit == slot.visit + 1:
+            gain *= self._coil_field(stream(options.seed, Level.COIL), options.coil_change)
+        return gain
 
     def _is_poor(self, slot: Slot) -> bool:
         visit, group = self.options.poor_visit, self.options.poor_group
@@ -193,8 +217,14 @@ class _Scanner:
         bold, sources, motion = self._background(run, restlessness, noise_level)
         if options.global_signal:
             sources.append(self._global_signal(slot))
+        if self.scanner:
+            own = stream(options.seed, Level.SCANNER, slot.person, slot.visit, slot.run)
+            textures = self.texture.draw(stream(options.seed, Level.SCANNER, slot.person), 2)
+            series, places = self.scanner.artefacts(own, options.n_volumes, textures)
+            sources.append((series * options.noise * PERCENT * options.artefact_strength, places))
         all_series, all_maps = zip((time_courses, maps), *sources, strict=True)
         bold += np.hstack(all_series, dtype=np.float32) @ np.vstack(all_maps)
+        bold *= self._gain(slot)
         if is_poor:
             kept = slice(options.poor_volumes)
             bold, motion, time_courses = bold[kept], motion[kept], time_courses[kept]
@@ -209,23 +239,23 @@ def realistic_study(preset: str, options: RealisticOptions) -> Study:
             f"--poor-group is {options.poor_group}: choose one of the {len(groups)} groups."
         )
     slots, table = enrol(preset, options, groups, options.n_visits)
-    scanner = _Scanner(options, slots, len(groups))
-    expected, nodes = scanner.expected_nodes, scanner.cores
+    maker = _ScanMaker(options, slots, len(groups))
+    expected, nodes = maker.expected_nodes, maker.cores
     beta_maps = np.zeros((options.n_visits, *nodes.shape), np.float32)
     if len(groups) > 1:
         losses = np.linspace(0, options.effect, options.n_visits)
-        beta_maps[:, 0] -= np.outer(losses, expected[0, 0] * scanner.falls)
+        beta_maps[:, 0] -= np.outer(losses, expected[0, 0] * maker.falls)
     return Study(
         preset=preset,
         options=options,
-        mask=scanner.brain.mask,
-        affine=scanner.brain.affine,
+        mask=maker.brain.mask,
+        affine=maker.brain.affine,
         table=table,
-        network_names=tuple(network.name for network in scanner.networks),
+        network_names=tuple(network.name for network in maker.networks),
         population_maps=expected.sum(axis=1),
         nodes=nodes,
         changed=(nodes == 1) & (beta_maps[-1] != 0),
         beta_maps=beta_maps,
-        make_scan=scanner,
+        make_scan=maker,
         grayordinates=standard_grid().axis if options.file_format == "cifti" else None,
     )

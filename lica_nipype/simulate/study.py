@@ -17,7 +17,8 @@ class Scan:
     Attributes
     ----------
     bold : numpy.ndarray of shape (T, V)
-        The images: a baseline, plus `time_courses @ maps`, plus noise and artefacts.
+        The images: a baseline, plus `time_courses @ maps`, plus noise and artefacts. With a
+        scanner, each voxel is then multiplied by its gain, which is its mean over 1000.
     maps : numpy.ndarray of shape (q, V)
         The true maps, which are the same for all runs of a visit.
     time_courses : numpy.ndarray of shape (T, q)

@@ -14,6 +14,7 @@ from lica_nipype.errors import InputError, warn
 from lica_nipype.images.grid import Grid, Mask, VolumeGrid, needs_mesh, resample, with_surfaces
 from lica_nipype.images.reading import ImageFile, read_mask
 from lica_nipype.model.geometry import Geometry
+from lica_nipype.model.voxel_scale import signal_level
 from lica_nipype.phrases import some
 from lica_nipype.store.fingerprint import fingerprint
 from lica_nipype.store.operators import RunOperator
@@ -45,7 +46,8 @@ class DenoisedRun:
 
     coordinates: FloatArray
     """(dimensions, voxels) in the operator's basis."""
-    mean: FloatArray
+    means: FloatArray
+    """(2, voxels) the mean image, and then the same smoothed as the coordinates are."""
     mask: Mask
     """The brain mask, less the voxels that are constant or not finite."""
     level: float | None
@@ -58,8 +60,8 @@ class DenoisedRun:
         if grid == self.mask.grid:
             return self
         warn("Some visits have runs on different grids. They were resampled to the first run's.")
-        values, mask = resample(np.vstack([self.mean, self.coordinates]), self.mask, grid)
-        return DenoisedRun(values[1:], values[0], mask, self.level, self.run)
+        values, mask = resample(np.vstack([self.means, self.coordinates]), self.mask, grid)
+        return DenoisedRun(values[2:], values[:2], mask, self.level, self.run)
 
 
 def _screened(run: RunOperator, series: FloatArray) -> RunOperator:
@@ -88,13 +90,6 @@ def _screened(run: RunOperator, series: FloatArray) -> RunOperator:
     return replace(run, record=record, operator=operator)
 
 
-def _baseline(mean: FloatArray, deviation: FloatArray) -> float | None:
-    """Return the mean signal in the head, or None if the data's mean has been removed."""
-    bright = mean >= min(0.25 * np.quantile(mean, 0.98), mean.max())
-    level = float(mean[bright].mean(dtype=float))
-    return level if level > 3 * np.median(deviation[bright]) else None
-
-
 def denoise_run(
     bold: Path, mask_file: Path | None, run: RunOperator, smoothing: Smoothing
 ) -> DenoisedRun:
@@ -111,14 +106,24 @@ def denoise_run(
     if mask_file is None:  # Screening samples voxels, and most of an unmasked image is empty.
         inside = (series != series[0]).any(axis=0)
         series = series.compress(inside, axis=1)
+    return denoise_series(series, Mask(grid, inside), run, smoothing, mask_file is not None)
+
+
+def denoise_series(
+    series: FloatArray, mask: Mask, run: RunOperator, smoothing: Smoothing, is_brain: bool = True
+) -> DenoisedRun:
+    """Denoise and smooth `series` (volumes, voxels of `mask`), which is overwritten.
+
+    Unless the mask `is_brain`, the head is found in the series.
+    """
+    grid, inside = mask.grid, mask.inside.copy()
     run = _screened(run, series)
     coordinates, mean = run.operator.project(series)
-    del series
     with np.errstate(invalid="ignore", over="ignore"):
         deviation = np.sqrt(np.einsum("dv,dv->v", coordinates, coordinates) / len(coordinates))
     valid = np.isfinite(deviation) & (deviation > 0)
-    level = _baseline(mean[valid], deviation[valid]) if valid.any() else None
-    if mask_file is None and isinstance(grid, VolumeGrid):
+    level = signal_level(mean[valid], deviation[valid]) if valid.any() else None
+    if not is_brain and isinstance(grid, VolumeGrid):
         if not run.record.is_denoised:
             warn("Some runs have no brain mask, so one is derived from each of their images.")
         own, shown = Mask(grid, inside), np.where(valid, mean if level else deviation, 0)
@@ -130,10 +135,12 @@ def denoise_run(
     if valid.any() and (run.record.is_denoised or run.options["nuisance_regressors"] == "none"):
         n_dimensions = min(count_dimensions(coordinates), run.record.n_dimensions)
         run = replace(run, record=replace(run.record, n_dimensions=n_dimensions))
-    mask = Mask(grid, inside)
+    mask, means = Mask(grid, inside), np.array([mean, mean])
     if valid.any() and smoothing.fwhm:
-        smoothing.geometry(mask).smooth(coordinates, smoothing.fwhm)
-    return DenoisedRun(coordinates, mean, mask, level, run)
+        geometry = smoothing.geometry(mask)
+        geometry.smooth(coordinates, smoothing.fwhm)
+        geometry.smooth(means[1:], smoothing.fwhm)
+    return DenoisedRun(coordinates, means, mask, level, run)
 
 
 def spatial_fields(grid: Grid, entities: Mapping[str, str]) -> dict[str, str]:

@@ -18,19 +18,19 @@ from lica_nipype.inputs.exclusions import Exclusions
 from lica_nipype.inputs.joining import TableSources
 from lica_nipype.inputs.networks import Template, check_mask, check_source, resolved
 from lica_nipype.labels import STUDY_ENTITIES, component_names
-from lica_nipype.model.assembly import ReducedScans, Workspace, fit_networks
+from lica_nipype.model.assembly import Workspace
 from lica_nipype.model.fit import Fit
 from lica_nipype.model.iteration import Convergence
-from lica_nipype.model.whitening import MaskedScan
 from lica_nipype.phrases import some
 from lica_nipype.progress import log, track
 from lica_nipype.settings import Fitting, Modelling, Sample
 from lica_nipype.stages.denoise import spatial_fields
+from lica_nipype.stages.estimate import estimate
 from lica_nipype.stages.masking import SHARE_OF_SCANS, Coverage, cover, mean_image
 from lica_nipype.stages.project import Projector, by_person
 from lica_nipype.stages.reduce import LEAST_COVERAGE
 from lica_nipype.stages.scan_checks import warn_of_copies, warn_of_misalignment
-from lica_nipype.stages.units import percent_gains, signal_frames
+from lica_nipype.stages.units import percent_gains, percent_per_frame
 from lica_nipype.store.checkpoints import FileCheckpoints
 from lica_nipype.store.drafts import drafts_folder, new_draft
 from lica_nipype.store.fingerprint import fingerprint, key_of
@@ -73,8 +73,11 @@ def fit_study(
 ) -> StoredFit:
     """Reuse a fit of these visits and settings under `root`, or make a new one as a draft."""
     visits = sorted(visits, key=lambda visit: visit.record.sort_key())
-    request = replace(request, fitting=resolved(request.fitting))
-    _check_visits(visits, request.fitting)
+    fitting = resolved(request.fitting)
+    _check_visits(visits, fitting)
+    if not fitting.projects:
+        fitting = fitting.on_scale_of(visits[0].record.voxel_scale, "the reduced visits")
+    request = replace(request, fitting=fitting)
     exclusions = Exclusions([visit.record for visit in visits], request.fitting)
     if request.sample.exclude:
         exclude_stored(Path(request.sample.exclude), exclusions)
@@ -109,12 +112,12 @@ def _check_visits(visits: Sequence[StoredReduction], fitting: Fitting) -> None:
         raise InputError(f"{some(twice)} is given twice. Reduce a visit's runs together, once.")
 
     def kind(record: VisitRecord) -> tuple[object, ...]:
-        return record.denoising, record.is_cifti, *map(record.entities.get, ("task", "space"))
+        return record.made_with, record.is_cifti, *map(record.entities.get, ("task", "space"))
 
     if odd := [record.name for record in records if kind(record) != kind(records[0])]:
         raise InputError(
-            f"{some(odd)} and {records[0].name} differ in task, space or denoising. Reduce all "
-            "visits with the same settings."
+            f"{some(odd)} and {records[0].name} differ in task, space, denoising or --voxel-scale. "
+            "Reduce all visits with the same settings."
         )
     for visit in visits:
         if not visit.has_dimensions(fitting.stored_dimensions):
@@ -200,8 +203,7 @@ def _project(
     entities.pop("res", None)
     entities |= {key: x for key, x in source.record.entities.items() if key == "res"}
     names = Names(draft, request.desc, own[0].is_cifti, entities)
-    gains, units = percent_gains(own)
-    fit = projector.gather(visits, names, gains / np.sqrt(signal_frames(own)))
+    fit, units = projector.gather(visits, names, percent_per_frame(own)), percent_gains(own)[1]
     if lacking := np.count_nonzero(~fit.testable):
         warn(
             f"{lacking} of the networks' voxels get maps but no test, since under "
@@ -234,24 +236,10 @@ def _estimate(
     design: FloatArray = np.ones((len(visits), 1))
     if fitting.sees_design:
         design = read_design(exclusions.visits(), request.tables, request.modelling).design.matrix
-    records = [visit.record for visit in visits]
-    gains, units = percent_gains(records)
-    reduced = ReducedScans(
-        load=lambda i, n: MaskedScan(visits[i].read(n, mask), np.array(records[i].eigenvalues)),
-        names=[record.name for record in records],
-        subjects=[record.visit[0] for record in records],
-        ranks=[len(record.eigenvalues) for record in records],
-        per_frame=gains / np.sqrt(signal_frames(records)),
-        testable=coverage.testable,
-        geometry=mask.geometry,
-    )
+    gains, units = percent_gains([visit.record for visit in visits])
     workspace = Workspace(scratch, partial(DiskStack.create, names.group("unmixed")), checkpoints)
-    template, is_covered = (
-        Template.open(Path(x)).on(mask) if (x := fitting.networks) else (None, True)
-    )
-    fit, details = fit_networks(reduced, design, fitting, workspace, template)
-    if fit.present is not None:
-        fit = replace(fit, present=fit.present & is_covered)
+    template = Template.open(Path(fitting.networks)) if fitting.networks else None
+    fit, details = estimate(visits, coverage, design, fitting, workspace, template)
     write_visits(names, mask, visits, fit, details, gains, units, fitting, request.write_variances)
     noise = details.visit_model.noise_variance
     return _Made(names, coverage, candidates, fit, units, noise, details.convergence)

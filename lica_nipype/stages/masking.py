@@ -19,7 +19,7 @@ from lica_nipype.images.reading import ImageFile, read_mask
 from lica_nipype.phrases import some
 from lica_nipype.settings import Sample
 from lica_nipype.stages.reduce import LEAST_COVERAGE
-from lica_nipype.store.reductions import StoredReduction
+from lica_nipype.store.reductions import Reduced, StoredReduction
 
 SHARE_OF_SCANS = 0.95
 FEWEST_VOXELS = 50
@@ -40,14 +40,14 @@ class Coverage:
     """The mask's voxels that enough scans cover for a test. Elsewhere too many are predicted."""
 
 
-def _common_grid(visits: Sequence[StoredReduction]) -> tuple[Grid, list[bool]]:
-    grid, differs = common_grid((v.record.name, ImageFile.open(v.path("pca")).grid) for v in visits)
+def _common_grid(visits: Sequence[Reduced]) -> tuple[Grid, list[bool]]:
+    grid, differs = common_grid((v.record.name, v.grid) for v in visits)
     if odd := [visit.record.name for visit, d in zip(visits, differs, strict=True) if d]:
         warn(f"These visits were resampled to the commonest grid, {grid}: {some(odd)}.")
     return grid, differs
 
 
-def cover(visits: Sequence[StoredReduction], sample: Sample) -> Coverage:
+def cover(visits: Sequence[Reduced], sample: Sample) -> Coverage:
     """Find the analysis mask. Visits that cover under `LEAST_COVERAGE` do not affect it."""
     (grid, resampled), mask_file = _common_grid(visits), sample.mask_file
     chosen = read_mask(mask_file, grid).inside if mask_file else np.ones(grid.size, bool)

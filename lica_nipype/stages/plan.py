@@ -29,7 +29,7 @@ from lica_nipype.inputs.reference_group import reference_visits
 from lica_nipype.inputs.reference_maps import map_names
 from lica_nipype.inputs.roots import NoRunsError, table_roots
 from lica_nipype.inputs.scans import read_scans
-from lica_nipype.inputs.stored_visits import stored_visits
+from lica_nipype.inputs.stored_visits import on_stored_scale, stored_visits
 from lica_nipype.model.published import check_design
 from lica_nipype.phrases import some
 from lica_nipype.settings import AUTO, MAX_COMPONENTS, NO_DENOISING, Settings
@@ -43,7 +43,7 @@ from lica_nipype.stats.formula import parse_formula
 from lica_nipype.stats.group_model import check_variance, tested_components
 from lica_nipype.store.dataset import check_desc, check_ours, check_writable
 from lica_nipype.store.fits import fits_in
-from lica_nipype.store.reductions import Storage
+from lica_nipype.store.reductions import Storage, stored_in
 
 
 @dataclass
@@ -69,8 +69,9 @@ class Plan:
 
     @property
     def storage(self) -> Storage:
-        outputs, n_dimensions = self.settings.outputs, self.settings.fitting.stored_dimensions
-        return Storage(self.output_dir, outputs.desc, n_dimensions, outputs.write_denoised)
+        outputs, fitting = self.settings.outputs, self.settings.fitting
+        kept = fitting.stored_dimensions, fitting.voxel_scale
+        return Storage(self.output_dir, outputs.desc, *kept, outputs.write_denoised)
 
     @cached_property
     def projector(self) -> Projector | None:
@@ -112,7 +113,9 @@ def make_plan(
     Nothing is written except, with `may_save`, pybids' index in --bids-database-dir.
     """
     bids_dir = study if isinstance(study, Path) else Path(study.root)
-    settings = replace(settings, fitting=resolved(settings.fitting))
+    with collect_warnings() as said:
+        fitting = resolved(settings.fitting, "voxel_scale" in settings.given)
+    settings = replace(settings, fitting=fitting)
     plan, problems = Plan(output_dir, settings, level), Problems()
     with problems.gather():
         _check_texts(settings)
@@ -120,7 +123,7 @@ def make_plan(
     with problems.gather():
         _check_options(settings)
     n_known = len(problems.found)
-    with problems.gather(), collect_warnings() as plan.warnings:
+    with problems.gather(), collect_warnings(*said) as plan.warnings:
         _find_visits(plan, study, n_processes, may_save, problems)
         _mention_older_fit(plan)
     is_complete = (
@@ -210,9 +213,9 @@ def _find_visits(
             read_scans(root, selection) if selection.scans else discover(study, selection, may_save)
         )
     except NoRunsError as error:
-        found = (
-            stored_visits(plan.storage, plan.settings, str(error)) if plan.level == "group" else []
-        )
+        if plan.level != "group":
+            raise
+        found, plan.settings = stored_visits(plan.storage, plan.settings, str(error))
         if not found:
             raise
         roots = table_roots(root, selection)
@@ -221,6 +224,9 @@ def _find_visits(
         plan.source, roots = dataset.preprocessed, dataset.table_roots
         plan.settings = _settings_for(dataset, plan.settings)
         plan.inventory, runs = take_stock(dataset, plan.settings, plan.level == "group")
+        gone = {(run.subject, run.session) for run in runs if content_absent(run.bold)}
+        stored = (stored_in(plan.output_dir, *visit, plan.storage.desc) for visit in gone)
+        plan.settings = on_stored_scale(plan.settings, stored)
         plan.visits += plan_visits(runs, plan.settings, plan.storage, n_processes, problems)
         if plan.level == "group" and not selection.participant_label:
             _mention_strays(plan, dataset.runs)
@@ -279,12 +285,18 @@ def _mention_strays(plan: Plan, runs: Sequence[Run]) -> None:
 
 def _mention_older_fit(plan: Plan) -> None:
     fits = fits_in(plan.output_dir, plan.settings.outputs.desc) if plan.level == "group" else []
-    if any(fit.record.format_version == 1 for fit in fits):
-        warn(
-            "This run replaces an analysis by release 0.1.0 with a new fit. The networks, and so "
-            "their numbers (IC01, IC02, ...), may change: check any --test-components, and scripts "
-            "that choose a network by number. Another --desc keeps the old analysis beside the new."
-        )
+    for record in (fit.record for fit in fits):
+        scale = record.options["voxel_scale"]
+        if record.format_version == 1 or scale != plan.settings.fitting.voxel_scale:
+            older = (
+                "by release 0.1.0" if record.format_version == 1 else f"with --voxel-scale {scale}"
+            )
+            warn(
+                f"This run replaces an analysis {older} with a new fit. The networks, and so their "
+                "numbers (IC01, IC02, ...), may change: check any --test-components, and scripts "
+                "that choose a network by number. Another --desc keeps the old analysis beside the "
+                "new."
+            )
 
 
 def _check_names(plan: Plan) -> None:

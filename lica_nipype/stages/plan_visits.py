@@ -75,10 +75,10 @@ def _plan_visit(settings: Settings, storage: Storage, runs: list[Run]) -> Planne
         names = [run.source for run in runs]
         for stored in stored_in(storage.root, *visit, storage.desc):
             same = [run.source for run in stored.record.runs] == names
-            if same and stored.record.denoising == denoising.options() and storage.suffices(stored):
+            if same and stored.record.made_with == settings.reducing and storage.suffices(stored):
                 return PlannedVisit(stored.record, runs, stored)
     keys = [run.key(denoising) for run in runs]
-    key = visit_key(zip(keys, runs, strict=True), smoothing)
+    key = visit_key(zip(keys, runs, strict=True), smoothing, storage)
     if current := storage.find(*visit, key):
         return PlannedVisit(current.record, runs, current)
     problems, inputs = Problems(), []

@@ -13,15 +13,16 @@ from lica_nipype.errors import collect_warnings
 from lica_nipype.images.grid import check_resamplable, mask_on
 from lica_nipype.images.reading import ImageFile
 from lica_nipype.inputs.networks import open_source
-from lica_nipype.model.fit import Fit, norms_and_correlations
+from lica_nipype.model.fit import Fit
 from lica_nipype.model.population import Population
 from lica_nipype.model.projection import FixedNetworks, Projection
 from lica_nipype.model.subjects import Subjects
-from lica_nipype.model.whitening import MaskedScan, WhitenedScans
+from lica_nipype.model.voxel_scale import unit_of
+from lica_nipype.model.whitening import WhitenedScans
 from lica_nipype.settings import Fitting
 from lica_nipype.stages.masking import SHARE_OF_SCANS
 from lica_nipype.stages.reduce import LEAST_COVERAGE
-from lica_nipype.stages.units import percent_gains, signal_frames
+from lica_nipype.stages.units import percent_gains, percent_per_frame
 from lica_nipype.store.drafts import link
 from lica_nipype.store.fingerprint import fingerprint, key_of
 from lica_nipype.store.fits import StoredFit
@@ -96,8 +97,7 @@ class Projector:
 
     def _whitened(self, visit: StoredReduction) -> WhitenedScans:
         size = self.fitting.stored_dimensions
-        scan = MaskedScan(visit.read(size, self.source.mask), np.array(visit.record.eigenvalues))
-        return self.networks.whitened(scan, size)
+        return self.networks.whitened(visit.read(size, self.source.mask), size)
 
     def _measure(self, visit: StoredReduction) -> ProjectionRecord:
         mask, own = self.source.mask, visit.mask()
@@ -139,12 +139,11 @@ class Projector:
         names = Names(folder, self.desc, source.record.is_cifti, source.record.entities)
         with collect_warnings(quietly=True):  # The group level warns, of the study as a whole.
             (gain,), units = percent_gains([visit.record])
-            per_frame = gain / np.sqrt(signal_frames([visit.record]))
+            per_frame = percent_per_frame([visit.record])
         maps, variance = self.networks.shrunk(own)
         scales = np.linalg.norm(own.loadings, axis=0) * per_frame
-        found = VisitMaps(
-            maps, variance if self.write_variances else None, own.loadings, scales, True
-        )
+        wanted, unit = variance if self.write_variances else None, unit_of(self.networks.scale)
+        found = VisitMaps(maps, wanted, own.loadings, own.connectivity, scales, unit, True)
         write_visit(names, source.mask, visit, found, gain, units, self.fitting.map_scale)
         stored.save(record, own)
 
@@ -171,7 +170,7 @@ class Projector:
 
     def gather(self, visits: Sequence[StoredReduction], names: Names, per_frame: FloatArray) -> Fit:
         """Put projected visits together as a fit, with their files under `names`."""
-        source, regions = self.source.fit, self.networks.regions
+        source = self.source.fit
         unmixed = DiskStack.create(names.group("unmixed"), (len(visits), *source.active.shape))
 
         def add(index: int) -> Projection:
@@ -181,31 +180,10 @@ class Projector:
 
         found = list(parallel_map(add, range(len(visits))))
         self.show(visits, names.root)
-
-        def stacked(name: str) -> FloatArray:
-            return np.array([getattr(own, name) for own in found])
-
-        norms, connectivity = norms_and_correlations(stacked("loadings"))
-        pairs = [[np.full_like(own.missing, i), own.missing] for i, own in enumerate(found)]
-        missing = np.hstack(pairs)
-        lacking = np.bincount(missing[1], minlength=unmixed.shape[2])
-        return replace(
-            source,
-            unmixed=unmixed,
-            noise_gains=stacked("gains"),
-            signal_scales=norms * per_frame[:, None],
-            amplitudes=stacked("sizes") * per_frame[:, None],
-            connectivity=connectivity,
-            scan_fits=stacked("fits"),
-            testable=lacking <= (1 - SHARE_OF_SCANS) * len(visits) + 1e-9,
-            missing=missing,
-            template_r=None,  # These two describe the source's scans.
-            present=None,
-            population=self._population(),
-            design=np.ones((len(visits), 1)),
-            explained_variance=stacked("shares").mean(axis=0),
-            regions=regions and replace(regions, loadings=stacked("region_loadings")),
-        )
+        fit = self.networks.gathered(source, found, unmixed, per_frame)
+        lacking = np.bincount(fit.missing[1], minlength=unmixed.shape[2])
+        testable = lacking <= (1 - SHARE_OF_SCANS) * len(visits) + 1e-9
+        return replace(fit, testable=testable, population=self._population())
 
 
 def _recognised(records: Sequence[ProjectionRecord]) -> list[int]:

@@ -30,7 +30,7 @@ from lica_nipype.inputs.reference_group import reference_visits
 from lica_nipype.labels import component_names
 from lica_nipype.progress import log, track
 from lica_nipype.results.contrasts import run_contrast, write_contrast
-from lica_nipype.results.scrutiny import visit_quality, with_verdicts, write_dropout
+from lica_nipype.results.scrutiny import families_of, judged_findings, visit_quality, write_dropout
 from lica_nipype.results.tables import (
     qc_table,
     region_list,
@@ -39,10 +39,9 @@ from lica_nipype.results.tables import (
     write_participants,
     write_regions,
 )
-from lica_nipype.results.values import Values, cluster_means, retested_regions, write_values
+from lica_nipype.results.values import Values, retested_regions, write_values
 from lica_nipype.settings import Fitting, Settings, Testing
 from lica_nipype.stats.contrasts import Contrast
-from lica_nipype.stats.findings import findings_table
 from lica_nipype.stats.group_model import (
     GroupModel,
     excluded_components,
@@ -64,7 +63,7 @@ class _Answer:
     """What is kept of a contrast once its maps are written."""
 
     summary: dict[str, Any]
-    families: Mapping[str, Family]
+    families: Mapping[tuple[str, str], Family]
     retested: set[str]
 
 
@@ -131,10 +130,7 @@ def analyse(
             log.debug(f"Testing {contrast.name}: {contrast.expression}")
             result = run_contrast(model, mask, contrast, settings.testing, atlas)
             write_contrast(result, names, **shared)
-            families = dict(result._families)
-            means = cluster_means(model, result)
-            families["cluster"] = replace(families["cluster"], significant=means)
-            return _Answer(result.summary, families, retested_regions(result))
+            return _Answer(result.summary, families_of(model, result), retested_regions(result))
 
         # Resampling keeps every thread busy by itself.
         in_turn = settings.testing.n_permutations or len(contrasts) < 2
@@ -177,19 +173,17 @@ def _write_findings(
     atlas: Atlas | None,
 ) -> None:
     """Write the tables that gather all contrasts and measures."""
-    families = {
-        (answer.summary["Name"], measure): family
-        for answer in answers
-        for measure, family in answer.families.items()
-    }
-    findings = with_verdicts(findings_table(families), families, contrasts, stored.record, model)
+    families = {key: family for answer in answers for key, family in answer.families.items()}
+    quality = visit_quality(stored.record.runs, stored.record.visits, model.design)
+    findings = judged_findings(families, contrasts, model.design, quality)
+    all_clusters = [own for (_, measure), own in families.items() if measure == "cluster"]
     regions = region_list(model.fit.regions, stored.mask, model.names, atlas)
     anatomy = dict(zip(regions["name"], regions["anatomy"], strict=True))
-    for clusters in (answer.families["cluster"] for answer in answers):
+    for clusters in all_clusters:
         anatomy.update(zip(clusters.names, clusters.table["anatomy"], strict=True))
     write_findings(stored.names, findings.assign(anatomy=findings["name"].map(anatomy)))
     write_regions(stored.names, stored.mask, model, regions)
-    means = {k: x for own in answers for k, x in own.families["cluster"].significant.items()}
+    means = {k: x for own in all_clusters for k, x in own.significant.items()}
     retested = {name for answer in answers for name in answer.retested}
     write_values(stored.names, Values(model, testing, means, retested))
 
@@ -236,7 +230,8 @@ def _write_tables(stored: StoredFit, model: GroupModel, study: StudyDesign) -> N
         ReferenceLevels=study.design.references(),
         Sessions=study.design.sessions if study.order.labels else [],
     )
-    write_participants(names, study.design, visit_quality(stored.record, model)[MOTION])
+    quality = visit_quality(stored.record.runs, stored.record.visits, study.design)
+    write_participants(names, study.design, quality[MOTION])
     strengths = study.by_visit(fit.amplitudes, model.names)
     description = "The amplitude of each network's time course, for each visit fitted."
     write_table(names.group("amplitudes"), strengths, description, Units=stored.record.units)

@@ -26,6 +26,11 @@ def signal_frames(records: Sequence[VisitRecord]) -> np.ndarray:
     return frames
 
 
+def percent_per_frame(records: Sequence[VisitRecord]) -> np.ndarray:
+    """Return the factors that take the norm of each visit's time courses to their strength."""
+    return percent_gains(records)[0] / np.sqrt(signal_frames(records))
+
+
 def percent_gains(records: Sequence[VisitRecord]) -> tuple[np.ndarray, str]:
     """Return the factor that takes each visit to percent of its mean signal, and the unit's name.
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from lica_nipype.arrays import IntArray
+from lica_nipype.arrays import BoolArray, IntArray
 from lica_nipype.model.geometry import Geometry
 from lica_nipype.settings import Testing
 from lica_nipype.stats.clustering import label_clusters
@@ -70,12 +70,18 @@ def cluster_table(
 
 
 def cluster_family(
-    test: MapTest, settings: Testing, contrast: str, table: pd.DataFrame, peaks: Peaks
+    test: MapTest,
+    settings: Testing,
+    contrast: str,
+    table: pd.DataFrame,
+    peaks: Peaks,
+    is_artefact: BoolArray,
 ) -> Family:
     """Return the clusters as a family whose p-values are corrected over all voxels."""
     statistics = np.empty(0) if test.resampled is None else test.resampled[peaks]
     names = cluster_names(contrast, table)
-    return Family(table, names, statistics, test.maxima, _TAIL_POWERS[settings.fwe_method])
+    power = _TAIL_POWERS[settings.fwe_method]
+    return Family(table, names, statistics, test.maxima, power, is_artefact=is_artefact[peaks[0]])
 
 
 def cluster_names(contrast: str, table: pd.DataFrame) -> list[str]:

@@ -103,14 +103,15 @@ class FamilyWise:
         return largest
 
     def maxima(self, name: str) -> FloatArray:
-        """Return the largest statistic of each resample."""
+        """Return each component's largest statistic in each resample, as (q, resamples)."""
         if self.settings.fwe_method == "voxel":
             work, parts = self._largest_voxels, voxel_blocks(self.maps)
         else:
             work = self._largest_clusters
             parts = blocks(len(self.signs), _VALUES_IN_MEMORY // self.maps.shape[2])
         tasks = [(int(component), part) for component in self.components for part in parts]
-        maxima = np.zeros(len(self.signs))
-        for largest in track(parallel_map(work, tasks), len(tasks), f"Resampling {name}", "blocks"):
-            np.maximum(maxima, largest, out=maxima)
+        maxima = np.zeros((len(self.region), len(self.signs)))
+        found = track(parallel_map(work, tasks), len(tasks), f"Resampling {name}", "blocks")
+        for (component, _), largest in zip(tasks, found, strict=True):
+            np.maximum(maxima[component], largest, out=maxima[component])
         return maxima

@@ -40,7 +40,7 @@ def findings_table(families: Mapping[tuple[str, str], Family]) -> pd.DataFrame:
     # through the same curve. A poor fit therefore costs power, and leaves the error rate alone.
     resampled = [
         (key, family, np.append(family.statistics.max(initial=0), family.maxima))
-        for key, family in families.items()
+        for key, family in zip(families, map(Family.of_networks, families.values()), strict=True)
         if family.maxima is not None
     ]
     if not resampled:

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
-from itertools import combinations
+from functools import cached_property, partial
+from itertools import combinations, compress
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,14 @@ from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.population import Population, estimate_population
 from lica_nipype.model.regions import Regions
 from lica_nipype.model.scan_quality import noise_gains
+from lica_nipype.model.voxel_scale import unit_of
 from lica_nipype.settings import Fitting, Testing
 from lica_nipype.stats.balance import too_predicted, warn_of_imbalance
 from lica_nipype.stats.connectivity import pairs_z, partial_correlations
 from lica_nipype.stats.contrasts import Contrast
 from lica_nipype.stats.design import Design
 from lica_nipype.stats.linear_model import Estimate, LinearModel, MapTest
-from lica_nipype.stats.measures import Family, measure_family
+from lica_nipype.stats.measures import Family, measure_family, with_artefacts_apart
 from lica_nipype.stats.region_tests import RegionTests, is_absent_at_baseline
 
 _WORTH_A_WARNING = 0.01
@@ -49,9 +50,16 @@ def excluded_components(settings: Testing, q: int) -> list[int]:
 def tested_components(settings: Testing, q: int) -> list[int]:
     """Return the indices of the components to test."""
     excluded = excluded_components(settings, q)
+    kept_components(settings, q)  # which refuses bad numbers
     if tested := [x for x in chosen_components(settings.test_components, q) if x not in excluded]:
         return tested
     raise InputError("--exclude-components leaves no network to test. Exclude fewer.")
+
+
+def kept_components(settings: Testing, q: int) -> list[int]:
+    """Return the indices of the components that count as networks, whatever the rules say."""
+    written = settings.keep_components
+    return chosen_components(written, q, "--keep-components") if written else []
 
 
 def check_variance(settings: Testing, design: Design) -> None:
@@ -89,8 +97,31 @@ class GroupModel:
         self._factors = self.scales if factors is None else factors
         self.is_corrected = fit.noise_gains is not None and not self.is_signal
         """Whether the maps are corrected for each scan's noise."""
-        self.maps = Selected(fit.unmixed, design.rows, factors)
+        self.attenuation = self.noise_gains if fit.map_noise is None else None
+        """(scans, q) how far noise weakened the connectivity of a fit before format version 4,
+        which came from each scan's own maps."""
+        self.unit = unit_of(fit.scale if self.is_signal else None)
+        """The factors that take the fit's voxels to the map scale."""
+        self.maps = Selected(
+            fit.unmixed, design.rows, factors, self.unit if self.is_signal else None
+        )
         self.names = component_names(fit.unmixed.shape[1])
+
+    def on_map_scale(self, maps: FloatArray, scan: int) -> FloatArray:
+        """Take one scan's maps (q, voxels) from the fit's scale to the one that was asked for."""
+        return maps * self.scales[scan, :, None] * self.unit
+
+    def artefacts(self, settings: Testing) -> BoolArray:
+        """Mark the components (q,) that the fit judged to be artefacts and that are not kept."""
+        found, q = self.fit.artefacts, len(self.names)
+        marks = found.reasons != "" if found else np.zeros(q, bool)
+        marks[kept_components(settings, q)] = False
+        return marks
+
+    def hold_artefacts(self, names: Sequence[str], settings: Testing) -> BoolArray:
+        """Mark the names, such as IC01_IC02 or IC01_R1, that hold an artefact."""
+        marked = set(compress(self.names, self.artefacts(settings)))
+        return np.array([not marked.isdisjoint(name.split("_")) for name in names], bool)
 
     @cached_property
     def population(self) -> Population:
@@ -107,7 +138,8 @@ class GroupModel:
             found = replace(found, active_probability=own.active_probability)
         elif settings.method != "dual-regression":
             return found
-        return replace(found, maps=(own.maps * self.scales.mean(axis=0)[:, None]).astype("f4"))
+        maps = own.maps * self.scales.mean(axis=0)[:, None] * self.unit
+        return replace(found, maps=maps.astype(np.float32))
 
     @cached_property
     def _linear_model(self) -> LinearModel:
@@ -179,7 +211,8 @@ class GroupModel:
                 "which takes a volume's mask or a CIFTI file's mesh. Use --fwe-method voxel."
             )
         region, population = self._tested_voxels(contrast, settings), self._for_variance(settings)
-        return self._linear_model.test(contrast, settings, region, geometry, population)
+        apart = self.artefacts(settings)
+        return self._linear_model.test(contrast, settings, region, geometry, population, apart)
 
     def _for_variance(self, settings: Testing) -> Population | None:
         check_variance(settings, self.design)
@@ -192,7 +225,8 @@ class GroupModel:
         components = tested_components(settings, len(self.names))
         chosen = np.isin(tests.regions.components, components)
         chosen &= self._observed_regions(tests.regions, contrast)
-        return tests.test(contrast, settings, chosen)
+        is_artefact = self.artefacts(settings)[tests.regions.components]
+        return with_artefacts_apart(partial(tests.test, contrast, settings), chosen, is_artefact)
 
     def strength_values(self) -> tuple[list[str], FloatArray]:
         """Return the networks' names and log amplitudes (modelled scans, q)."""
@@ -204,8 +238,9 @@ class GroupModel:
         correlations, q = self.fit.connectivity, len(self.names)
         if settings.connectivity == "partial":
             kept = np.delete(np.arange(q), excluded_components(settings, q))
-            correlations = partial_correlations(correlations, kept)
-        return names, pairs_z(correlations, self.noise_gains)[self.design.rows]
+            networks = kept[~self.artefacts(settings)[kept]]
+            correlations = partial_correlations(correlations, kept, networks)
+        return names, pairs_z(correlations, self.attenuation)[self.design.rows]
 
     def measures(self, settings: Testing) -> dict[str, tuple[list[str], FloatArray]]:
         """Return the names and values (modelled scans, measures) of each kind of measure."""
@@ -235,11 +270,15 @@ class GroupModel:
         """Test the strength of each chosen network, or the connectivity of each pair with one."""
         names, values = self.connectivity_values(settings) if in_pairs else self.strength_values()
         columns = ["component", "other_component"] if in_pairs else ["component"]
-        kept = np.flatnonzero(self.are_tested(names, settings))
-        names = [names[index] for index in kept]
-        family = measure_family(values[:, kept], names, self.design, contrast, settings)
+
+        def test(chosen: BoolArray) -> Family:
+            own = list(compress(names, chosen))
+            return measure_family(values[:, chosen], own, self.design, contrast, settings)
+
+        marks = self.are_tested(names, settings), self.hold_artefacts(names, settings)
+        family = with_artefacts_apart(test, *marks)
         for place, column in enumerate(columns):
-            family.table.insert(place, column, [name.split("_")[place] for name in names])
+            family.table.insert(place, column, [name.split("_")[place] for name in family.names])
         return family
 
 

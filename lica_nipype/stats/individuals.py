@@ -140,8 +140,8 @@ def _measures(model: GroupModel, dimensions: FloatArray, settings: Testing) -> d
     gains = noise_gains(fit.scan_fits, fit.amplitudes)[rows]
     ratios, short = gains**2 - 1, 1 / dimensions[:, None]
     first, second = np.triu_indices(gains.shape[1], 1)
-    # The correction of connectivity for noise enlarges its error too.
-    enlarged = np.square(gains[:, first] * gains[:, second]) ** (model.noise_gains is not None)
+    # A correction of connectivity for noise enlarges its error too.
+    enlarged = np.square(gains[:, first] * gains[:, second]) ** (model.attenuation is not None)
     found = {
         "strength": Measure(*model.strength_values(), short * np.ones_like(gains)),
         "connectivity": Measure(*model.connectivity_values(settings), short * enlarged),
@@ -153,17 +153,17 @@ def _measures(model: GroupModel, dimensions: FloatArray, settings: Testing) -> d
     return {"region": Measure(tests.names, tests.values, noise)} | found
 
 
-def _family_wise(z: FloatArray, size: int) -> FloatArray:
+def _family_wise(z: FloatArray, size: IntArray) -> FloatArray:
     return -np.expm1(size * np.log1p(-np.minimum(two_sided_p(z), 1 - 1e-16)))
 
 
 def _retest(
-    z: FloatArray, comparison: Comparison, measure: Measure, tests: RegionTests, size: int
+    z: FloatArray, comparison: Comparison, measure: Measure, tests: RegionTests, size: IntArray
 ) -> None:
     """Judge a changed region's neighbours without it, as `RegionTests` does for a contrast."""
     for component in np.unique(tests.regions.components[_family_wise(z, size) < ALPHA]):
         rest = np.flatnonzero(tests.regions.components == component)
-        while len(rest) > 1 and (is_significant := _family_wise(z[rest], size) < ALPHA).any():
+        while len(rest) > 1 and (is_significant := _family_wise(z[rest], size[rest]) < ALPHA).any():
             own = z[rest]
             if len(rest) == 2 and is_significant.all():
                 own = comparison.z(measure.only(rest, tests.in_signal[:, rest]))
@@ -176,6 +176,7 @@ def individual_changes(
 ) -> pd.DataFrame:
     """Return a row for each follow-up visit and measure. `p_fwe` is over a person's rows.
 
+    The rows of networks and those of artefacts are corrected apart.
     `is_reference` and `dimensions`, the number that denoising left, are for each modelled scan.
     """
     design = model.design
@@ -186,6 +187,8 @@ def individual_changes(
         [(kind, name) for kind, own in measures.items() for name in own.names], columns=COLUMNS[2:4]
     )
     is_tested = model.are_tested(labels["name"].tolist(), settings)
+    is_artefact = model.hold_artefacts(labels["name"].tolist(), settings)
+    counts = np.bincount(is_artefact[is_tested], minlength=2)[is_artefact.astype(int)]
     everything = list(comparisons(design, is_reference))
     possible = [each for each in everything if each.is_possible]
     visits = design.table[[SUBJECT, SESSION]].to_numpy()
@@ -199,10 +202,12 @@ def individual_changes(
     parts = []
     for comparison in possible:
         first, later = comparison.pairs[-1]
-        size = sizes[design.subjects.of_scan[first]] * int(is_tested.sum())
+        size = sizes[design.subjects.of_scan[first]] * counts
         found = {kind: comparison.z(own) for kind, own in measures.items()}
         if (tests := model.region_tests) and tests.is_relative and "region" in found:
-            _retest(found["region"], comparison, measures["region"], tests, size)
+            _retest(
+                found["region"], comparison, measures["region"], tests, size[: len(tests.names)]
+            )
         z = np.concatenate(list(found.values()))
         part = labels.assign(
             **{SUBJECT: visits[later, 0]},

@@ -65,7 +65,7 @@ class MapTest(Estimate):
     resampled : numpy.ndarray or None
         The observed value of the statistic that was resampled: |z|, cluster mass or TFCE.
     maxima : numpy.ndarray of shape (resamples,) or None
-        The largest value of that statistic in each resample.
+        The largest value of that statistic in each resample, over the components that are networks.
     """
 
     p: FloatArray
@@ -145,13 +145,19 @@ class LinearModel:
         region: BoolArray,
         geometry: Geometry | None = None,
         population: Population | None = None,
+        apart: BoolArray | None = None,
     ) -> MapTest:
-        """Test a contrast, correcting over `region`. Resampling always uses the sandwich."""
+        """Test a contrast, correcting over `region`. Resampling always uses the sandwich.
+
+        The components that are set `apart` (q,) are corrected among themselves alone.
+        """
+        apart = np.zeros(len(region), bool) if apart is None else apart
         estimate = self.estimate(contrast, population)
         estimate = replace(estimate, f=estimate.f * region, z=np.where(region, estimate.z, 0))
         p = significance.two_sided_p(estimate.z).astype(np.float32)
         p_fdr = np.ones_like(p)
-        p_fdr[region] = significance.false_discovery_rates(p[region])
+        for own in (region & ~apart[:, None], region & apart[:, None]):
+            p_fdr[own] = significance.false_discovery_rates(p[own])
         test = MapTest(
             **vars(estimate), p=p, p_fdr=p_fdr, p_fwe=None, region=region, cluster_z=estimate.z
         )
@@ -162,8 +168,10 @@ class LinearModel:
         signed = not contrast.omnibus
         resampling = FamilyWise(self.maps, sandwiches, signed, region, settings, geometry)
         observed = np.array([resampling.enhance(each) for each in z])
-        maxima = resampling.maxima(contrast.name)
-        p_fwe = significance.family_wise_p(observed, maxima).astype(np.float32)
+        largest, p_fwe = resampling.maxima(contrast.name), np.ones_like(p)
+        for own in (apart, ~apart):
+            maxima = largest[own].max(axis=0, initial=0)
+            p_fwe[own] = significance.family_wise_p(observed[own], maxima)
         return replace(
             test,
             p_fwe=np.maximum(p_fwe, p) if settings.fwe_method == "voxel" else p_fwe,

@@ -1,11 +1,12 @@
 """Tests of measures that have one value for each scan, such as a network's strength."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from lica_nipype.arrays import FloatArray
+from lica_nipype.arrays import BoolArray, FloatArray
 from lica_nipype.model.variances import fit_variances
 from lica_nipype.settings import Testing
 from lica_nipype.stats.contrasts import Contrast
@@ -32,6 +33,37 @@ class Family:
     """The power of the statistic whose tail is about exponential. For |z| that is the square."""
     significant: dict[str, FloatArray] = field(default_factory=dict)
     """The values (modelled scans,) that were tested, for each row with `p_fwe` under 0.05."""
+    is_artefact: BoolArray | None = None
+    """The rows of artefacts, which were corrected among themselves and cannot be findings."""
+
+    def of_networks(self) -> "Family":
+        """Return the family without the rows of artefacts."""
+        if self.is_artefact is None or self.maxima is None:
+            return self
+        rows = np.flatnonzero(~self.is_artefact)
+        names, statistics = [self.names[row] for row in rows], self.statistics[rows]
+        table = self.table.iloc[rows]
+        return replace(self, table=table, names=names, statistics=statistics, is_artefact=None)
+
+
+def with_artefacts_apart(
+    test: Callable[[BoolArray], Family], chosen: BoolArray, is_artefact: BoolArray
+) -> Family:
+    """Test the `chosen` measures of networks and of artefacts as two families, in one table."""
+    networks, marks = test(chosen & ~is_artefact), is_artefact[chosen]
+    if not marks.any():
+        return networks
+    artefacts = test(chosen & is_artefact)
+    order = np.argsort(np.argsort(marks, kind="stable"))
+    table = pd.concat([x.table for x in (networks, artefacts) if len(x.table)])
+    names = networks.names + artefacts.names
+    return replace(
+        networks,
+        table=table.iloc[order].reset_index(drop=True),
+        names=[names[row] for row in order],
+        statistics=np.append(networks.statistics, artefacts.statistics)[order],
+        is_artefact=marks,
+    )
 
 
 def spread_of(values: FloatArray) -> FloatArray:

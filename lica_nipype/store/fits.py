@@ -2,7 +2,7 @@
 
 import zipfile
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,18 +15,21 @@ from lica_nipype.files import read_json
 from lica_nipype.images.grid import Mask, SurfaceGrid
 from lica_nipype.images.reading import read_mask
 from lica_nipype.images.surfaces import CORTICES
+from lica_nipype.model.artefacts import MEASURES, Artefacts
 from lica_nipype.model.fit import Fit
 from lica_nipype.model.mixture import Mixture
 from lica_nipype.model.population import Population
 from lica_nipype.model.regions import Regions
 from lica_nipype.model.variances import Variances
+from lica_nipype.model.voxel_scale import VoxelScale
 from lica_nipype.store.names import Names, group_files, sidecar
 from lica_nipype.store.stack import DiskStack
 from lica_nipype.store.versions import FORMAT_VERSION, camel_case, check_version, from_camel_case
 from lica_nipype.store.writing import write_arrays, write_sidecar
 
 MAX_RECORD_BYTES = 2**29
-_NOT_PLAIN = ("unmixed", "population", "regions")
+_PARTS = {"region": Regions, "scale": VoxelScale}
+_NOT_PLAIN = ("unmixed", "population", "regions", "scale", "artefacts")
 _PLAIN_ARRAYS = [item.name for item in fields(Fit) if item.name not in _NOT_PLAIN]
 """The fields of a `Fit` that `model.npz` holds under their own names."""
 
@@ -79,6 +82,8 @@ class StoredFit:
             record = from_camel_case(FitRecord, content)
         except TypeError:
             raise InputError(f"{path} is not a whole record. Run the analysis again.") from None
+        # Before format version 4, voxels stayed in the scanner's units.
+        record = replace(record, options={"voxel_scale": "none"} | record.options)
         return cls(path.parents[3 if "cohort" in record.entities else 2], record)
 
     @property
@@ -131,16 +136,24 @@ class StoredFit:
             Mixture(a["mixture_weights"], a["mixture_means"], a["mixture_variances"]),
         )
         unmixed = DiskStack.open(self.names.group("unmixed"))
-        regions = None
-        if "region_labels" in a:
-            regions = Regions(**{item.name: a[f"region_{item.name}"] for item in fields(Regions)})
+        regions, scale = (_part(a, prefix, kind) for prefix, kind in _PARTS.items())
+        artefacts = None
+        if "artefact_reasons" in a:
+            artefacts = Artefacts(a["artefact_reasons"], {x: a[f"artefact_{x}"] for x in MEASURES})
         older: dict[str, Any] = {  # what stands in for the arrays that a fit may lack
-            **dict.fromkeys(("noise_gains", "template_r", "present")),
+            **dict.fromkeys(("noise_gains", "template_r", "present", "map_noise")),
             "signal_scales": a["amplitudes"],
             "missing": np.empty((2, 0), np.int32),
         }
         plain = {name: (older | a)[name] for name in _PLAIN_ARRAYS}
-        return Fit(unmixed=unmixed, population=population, regions=regions, **plain)
+        parts: dict[str, Any] = {"regions": regions, "scale": scale, "artefacts": artefacts}
+        return Fit(unmixed=unmixed, population=population, **parts, **plain)
+
+
+def _part(arrays: dict[str, Any], prefix: str, kind: type) -> Any:
+    """Build the dataclass `kind` from the arrays named with `prefix`, or None if there are none."""
+    names = [f"{prefix}_{item.name}" for item in fields(kind)]
+    return kind(*(arrays[name] for name in names)) if names[0] in arrays else None
 
 
 def save_arrays(names: Names, fit: Fit) -> None:
@@ -156,8 +169,11 @@ def save_arrays(names: Names, fit: Fit) -> None:
         **{f"mixture_{name}": values for name, values in vars(population.mixture).items()},
         **{name: getattr(fit, name) for name in _PLAIN_ARRAYS if getattr(fit, name) is not None},
     }
-    if fit.regions:
-        arrays |= {f"region_{name}": values for name, values in vars(fit.regions).items()}
+    for prefix, part in zip(_PARTS, (fit.regions, fit.scale), strict=True):
+        arrays |= {f"{prefix}_{name}": x for name, x in (vars(part) if part else {}).items()}
+    if fit.artefacts:
+        own = {"reasons": fit.artefacts.reasons, **fit.artefacts.measures}
+        arrays |= {f"artefact_{name}": values for name, values in own.items()}
     write_arrays(names.group("model"), **arrays)
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from lica_nipype.arrays import FloatArray, parallel_each, parallel_map
 from lica_nipype.images.grid import Mask
 from lica_nipype.labels import component_names
-from lica_nipype.model.fit import Fit, FitDetails, norms_and_correlations, time_courses
+from lica_nipype.model.fit import Fit, FitDetails, time_courses
 from lica_nipype.model.population import Population
+from lica_nipype.model.voxel_scale import unit_of
 from lica_nipype.progress import track
 from lica_nipype.settings import Fitting
 from lica_nipype.store.names import Names
@@ -57,7 +58,10 @@ class VisitMaps(NamedTuple):
     variance: FloatArray | None
     """None unless it is to be written."""
     loadings: FloatArray
+    connectivity: FloatArray
     signal_scales: FloatArray
+    """(q,) with `unit` (voxels,), the factors that take the maps to the units of the signal."""
+    unit: FloatArray
     is_shrunk: bool
 
 
@@ -76,21 +80,25 @@ def write_visit(
     """
     labels, is_signal = component_names(len(own.maps)), map_scale == "signal"
     scale = np.where(is_signal, own.signal_scales, 1).astype(np.float32)[:, None]
+    factors = scale * own.unit if is_signal else scale
     entities = on_group_grid(visit.record.entities, names)
     sources = [f"bids::{visit.path('pca').relative_to(visit.root)}"]
     fields = {"Components": labels, "MapScale": map_scale, "Sources": sources}
     fields["Units"] = units if is_signal else "arbitrary"
     fields["Resolution"] = str(mask.grid)
     path = names.source("visit_maps", entities)
-    write_maps(path, mask, own.maps * scale, labels)
+    write_maps(path, mask, own.maps * factors, labels)
     write_sidecar(path, _VISIT_MAPS[own.is_shrunk], Shrunk=own.is_shrunk, **fields)
     if own.variance is not None:
         path = names.source("visit_variance", entities)
-        write_maps(path, mask, own.variance * scale**2, labels)
+        write_maps(path, mask, own.variance * factors**2, labels)
         write_sidecar(path, "The posterior variance of the visit's maps.", **fields)
-    description = "Correlations between the networks' time courses; rows follow columns."
-    path, connectivity = names.source("relmat", entities), norms_and_correlations(own.loadings)[1]
-    write_matrix(path, connectivity, labels, description, Sources=sources)
+    description = (
+        "Correlations between the time courses of the networks' cores; rows follow columns. They "
+        "are truer than those between the columns of the mixing table."
+    )
+    path = names.source("relmat", entities)
+    write_matrix(path, own.connectivity, labels, description, Sources=sources)
     for run in visit.record.usable_runs:
         write_matrix(
             names.source("mixing", run.entities),
@@ -116,12 +124,14 @@ def write_visits(
 ) -> None:
     """Call `write_visit` for each visit of a new fit, with its gain."""
     is_shrunk = bool(details.prior) or details.visit_model.noise_variance > 0
+    unit = unit_of(fit.scale)
 
     def write_subject(subject: int) -> None:
         shrunk = details.subjects.scans[subject], *details.shrunk_maps(fit, subject)
         for index, maps, variance in zip(*shrunk, strict=True):
             wanted, scales = variance if with_variance else None, fit.signal_scales[index]
-            own = VisitMaps(maps, wanted, details.loadings[index], scales, is_shrunk)
+            courses = details.loadings[index], fit.connectivity[index]
+            own = VisitMaps(maps, wanted, *courses, scales, unit, is_shrunk)
             write_visit(names, mask, visits[index], own, gains[index], units, settings.map_scale)
 
     people = range(len(details.subjects))

@@ -18,6 +18,7 @@ REDUCED = {
     "pca": "desc-{desc}PCA_components{image}",
     "pca_mixing": "desc-{desc}PCA_mixing.tsv",
     "pca_mean": "desc-{desc}PCA_boldref{image}",
+    "pca_scale": "desc-{desc}PCA_scale{image}",
     "denoised": "desc-{desc}Denoised_bold{series}",
 }
 """What the participant level stores for a visit or a run."""

@@ -17,12 +17,13 @@ from lica_nipype.files import read_json
 from lica_nipype.model.projection import FixedNetworks, Projection
 from lica_nipype.model.regions import Regions
 from lica_nipype.model.shrinkage import Prior
+from lica_nipype.model.voxel_scale import VoxelScale
 from lica_nipype.store.fingerprint import key_of
 from lica_nipype.store.locks import locked
 from lica_nipype.store.names import HIDDEN, visit_folder
 from lica_nipype.store.writing import write_arrays, write_json
 
-_PARTS = {"prior": Prior, "regions": Regions}
+_PARTS = {"prior": Prior, "regions": Regions, "scale": VoxelScale}
 
 
 def projected_root(root: Path, desc: str) -> Path:

@@ -14,9 +14,12 @@ import numpy as np
 from lica_nipype.arrays import FloatArray
 from lica_nipype.errors import InputError
 from lica_nipype.files import read_json
-from lica_nipype.images.grid import Mask, on_mask
+from lica_nipype.images.grid import Grid, Mask, on_mask
 from lica_nipype.images.reading import ImageFile
 from lica_nipype.labels import natural_key, visit_name
+from lica_nipype.model.voxel_scale import VoxelScale
+from lica_nipype.model.whitening import MaskedScan
+from lica_nipype.settings import Denoising
 from lica_nipype.store.fingerprint import fingerprint
 from lica_nipype.store.names import Names, sidecar, visit_folder
 from lica_nipype.store.versions import FORMAT_VERSION, camel_case, check_version, from_camel_case
@@ -73,6 +76,8 @@ class VisitRecord:
     """The mean intensity of the data, or None if their baseline had been removed."""
     fingerprints: dict[str, str | None] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    voxel_scale: str = "none"
+    """The --voxel-scale that chose the components. Before format version 4 there was none."""
 
     @property
     def visit(self) -> tuple[str, str | None]:
@@ -95,6 +100,11 @@ class VisitRecord:
         known = [run.mean_fd for run in self.usable_runs if run.mean_fd is not None]
         return float(np.mean(known)) if known else None
 
+    @property
+    def made_with(self) -> dict[str, Any]:
+        """The options that decide a reduction. One that is newer than the record has its default."""
+        return Denoising.from_options(self.denoising).options() | {"voxel_scale": self.voxel_scale}
+
     def sort_key(self) -> tuple[object, ...]:
         return tuple(natural_key(label or "") for label in self.visit)
 
@@ -105,6 +115,39 @@ class VisitRecord:
     def from_json(cls, content: dict[str, Any]) -> "VisitRecord":
         runs = [from_camel_case(RunRecord, run) for run in content["Runs"]]
         return from_camel_case(cls, content | {"Runs": runs})
+
+
+def _masked(record: VisitRecord, components: FloatArray, scale: FloatArray | None) -> MaskedScan:
+    own = None if scale is None else VoxelScale(*np.where(scale > 0, scale, np.nan))
+    return MaskedScan(components, np.array(record.eigenvalues), own)
+
+
+@dataclass(frozen=True, eq=False)
+class HeldReduction:
+    """A visit's reduction in memory. It is read just as a `StoredReduction` is."""
+
+    record: VisitRecord
+    own_mask: Mask
+    components: FloatArray
+    mean: FloatArray
+    scale: FloatArray | None
+    """(2, voxels) the visit's `VoxelScale`, with a mean of 0 if the data have none."""
+    courses: list[FloatArray]
+    """Each usable run's time courses (volumes, components), with NaN at censored volumes."""
+
+    @property
+    def grid(self) -> Grid:
+        return self.own_mask.grid
+
+    def mask(self) -> Mask:
+        return self.own_mask
+
+    def read(self, first: int, mask: Mask) -> MaskedScan:
+        scale = None if self.scale is None else on_mask(self.scale, self.own_mask, mask)
+        return _masked(self.record, on_mask(self.components[:first], self.own_mask, mask), scale)
+
+    def time_courses(self, run: RunRecord) -> FloatArray:
+        return self.courses[self.record.usable_runs.index(run)]
 
 
 @dataclass(frozen=True)
@@ -153,22 +196,31 @@ class StoredReduction:
         if fingerprint(path) != self.record.fingerprints[path.name]:
             raise InputError(f"{path} is missing or has changed. Run `participant` for it again.")
 
+    @property
+    def grid(self) -> Grid:
+        return ImageFile.open(self.path("pca")).grid
+
     def mask(self) -> Mask:
         """Return the visit's own mask: the voxels at which its first component is not zero."""
         file = ImageFile.open(self.path("pca"))
         return Mask(file.grid, file.read(first=1)[0] != 0)
 
-    def read(self, first: int, mask: Mask) -> FloatArray:
-        """Read the `first` components as (components, voxels of `mask`), with NaN for no data."""
-        file = ImageFile.open(self.path("pca"))
+    def _maps(self, kind: str, first: int, mask: Mask) -> FloatArray:
+        """Read an image's `first` maps on `mask`. Where all of them are 0, they become NaN."""
+        file = ImageFile.open(self.path(kind))
         if file.grid == mask.grid:
             values = file.read(mask.inside, first)
-            values[:, values[0] == 0] = np.nan
+            values[:, ~values[:2].any(axis=0)] = np.nan
         else:
             own = self.mask()
             values = on_mask(file.read(own.inside, first), own, mask)
         self._unchanged(file.path)
         return values
+
+    def read(self, first: int, mask: Mask) -> MaskedScan:
+        """Read the `first` components on the voxels of `mask`, with NaN where there are no data."""
+        scale = self._maps("pca_scale", 2, mask) if self.record.voxel_scale == "noise" else None
+        return _masked(self.record, self._maps("pca", first, mask), scale)
 
     def time_courses(self, run: RunRecord) -> FloatArray:
         """Read a run's time courses as (volumes, components), with NaN at censored volumes."""
@@ -176,6 +228,9 @@ class StoredReduction:
         self._unchanged(path)
         body = path.read_text().partition("\n")[2].replace("n/a", "nan")
         return np.array(body.split(), float).reshape(run.n_volumes, -1)
+
+
+Reduced = StoredReduction | HeldReduction
 
 
 def stored_in(root: Path, subject: str, session: str | None, desc: str) -> list[StoredReduction]:
@@ -189,11 +244,12 @@ def stored_in(root: Path, subject: str, session: str | None, desc: str) -> list[
 
 @dataclass(frozen=True)
 class Storage:
-    """Where reductions are stored, and how many dimensions they keep."""
+    """Where reductions are stored, how many dimensions they keep, and on which --voxel-scale."""
 
     root: Path
     desc: str
     n_dimensions: int
+    voxel_scale: str
     write_denoised: bool = False
 
     def find(self, subject: str, session: str | None, key: str) -> StoredReduction | None:

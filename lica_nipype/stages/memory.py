@@ -1,0 +1,125 @@
+"""The command's analysis without its files, for studies that are held in memory.
+
+Every number comes from a function that the command calls too. The benchmarks measure through this.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from lica_nipype.arrays import FloatArray
+from lica_nipype.images.grid import Mask
+from lica_nipype.inputs.confounds import Confounds, confounds_in
+from lica_nipype.inputs.exclusions import Exclusions
+from lica_nipype.inputs.networks import Template
+from lica_nipype.inputs.runs import PlannedRun, RunFiles, plan_frames
+from lica_nipype.inputs.tables import Row, Table
+from lica_nipype.model.assembly import Workspace
+from lica_nipype.model.fit import Fit, FitDetails
+from lica_nipype.results.contrasts import run_contrast
+from lica_nipype.results.scrutiny import families_of, judged_findings, visit_quality
+from lica_nipype.settings import Settings
+from lica_nipype.stages.denoise import DenoisedRun, Smoothing, denoise_series
+from lica_nipype.stages.estimate import estimate
+from lica_nipype.stages.masking import cover
+from lica_nipype.stages.reduce import reduce_runs
+from lica_nipype.stats.design import Design
+from lica_nipype.stats.group_model import GroupModel
+from lica_nipype.stats.measures import Family
+from lica_nipype.stats.standard import asked_contrasts
+from lica_nipype.store.reductions import HeldReduction, VisitRecord
+
+
+@dataclass(frozen=True, eq=False)
+class HeldRun:
+    """A preprocessed run."""
+
+    name: str
+    """The name that its file would have, such as sub-01_ses-1_space-MNI152NLin6Asym_bold."""
+    series: FloatArray
+    """(volumes, voxels of `mask`)."""
+    mask: Mask
+    repetition_time: float
+    confounds: pd.DataFrame | None = None
+    """fMRIPrep's table."""
+
+    def _confounds(self, strategy: str) -> Confounds:
+        if self.confounds is None:
+            return Confounds(np.empty((len(self.series), 0)), (), None, 0)
+        rows = (Row(n, list(map(str, x))) for n, x in enumerate(self.confounds.to_numpy().tolist()))
+        table = Table(Path(self.name), tuple(self.confounds), tuple(rows))
+        return confounds_in(table, strategy, len(self.series))
+
+    def denoised(self, settings: Settings) -> DenoisedRun:
+        """Censor, regress, filter and smooth the run."""
+        denoising, present = settings.denoising, np.ones(len(self.series), bool)
+        confounds = self._confounds(denoising.nuisance_regressors)
+        planned = plan_frames(
+            RunFiles(Path(self.name)), denoising, self.repetition_time, confounds, present, ~present
+        )
+        run = PlannedRun("", planned[0], denoising.options(), [], planned[1], present).built()
+        series = self.series.astype(np.float32)
+        return denoise_series(series, self.mask, run, Smoothing(denoising.smoothing))
+
+
+def reduce_held(run: DenoisedRun, settings: Settings) -> HeldReduction:
+    """Reduce a visit that has one run."""
+    own, fitting = run.run.record, settings.fitting
+    is_cifti = settings.selection.file_format == "cifti"
+    record = VisitRecord("", "", is_cifti, own.entities, run.run.options, [own])
+    record = replace(record, voxel_scale=fitting.voxel_scale)
+    smoothing = Smoothing(settings.denoising.smoothing)
+    return reduce_runs(record, [run], smoothing, fitting.stored_dimensions)
+
+
+@dataclass(frozen=True, eq=False)
+class HeldAnalysis:
+    """A fit of held visits, under a design that has a row for each of them."""
+
+    visits: Sequence[HeldReduction]
+    settings: Settings
+    design: Design
+    mask: Mask
+    fit: Fit
+    details: FitDetails
+
+    @classmethod
+    def of(
+        cls,
+        visits: Sequence[HeldReduction],
+        settings: Settings,
+        design: Design,
+        template: Template | None = None,
+    ) -> Self:
+        """Fit all the visits. None is left out, as the command leaves out the unusable ones."""
+        coverage, fitting = cover(visits, settings.sample), settings.fitting
+        if template:
+            fitting = fitting.for_networks(len(template.maps), True)
+        found = estimate(visits, coverage, design.matrix, fitting, Workspace(), template)
+        return cls(visits, settings, design, coverage.mask, *found)
+
+    @cached_property
+    def model(self) -> GroupModel:
+        return GroupModel(self.fit, self.design, self.settings.fitting)
+
+    @cached_property
+    def families(self) -> dict[tuple[str, str], Family]:
+        """The tests of every measure under every contrast, by contrast and measure."""
+        model, testing = self.model, self.settings.testing
+        contrasts = asked_contrasts(self.design, self.settings.questions)[0]
+        results = (run_contrast(model, self.mask, contrast, testing) for contrast in contrasts)
+        return {key: x for result in results for key, x in families_of(model, result).items()}
+
+    @cached_property
+    def findings(self) -> pd.DataFrame:
+        """The table of findings, with their verdicts."""
+        everyone = Exclusions([visit.record for visit in self.visits], self.settings.fitting)
+        everyone.reasons.clear()
+        quality = visit_quality(everyone.rows({}), everyone.visits(), self.design)
+        contrasts = asked_contrasts(self.design, self.settings.questions)[0]
+        return judged_findings(self.families, contrasts, self.design, quality)
