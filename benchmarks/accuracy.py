@@ -1,9 +1,7 @@
 """Maps, power and `-n auto` beside nilearn's CanICA plus dual regression, on the same data.
 
-python -m benchmarks.accuracy [realistic] [ceiling] [artefacts] [connectivity] [real]
+python -m benchmarks.accuracy [realistic] [ceiling] [artefacts] [flat] [real]
 """
-
-import sys
 
 import numpy as np
 import pandas as pd
@@ -11,7 +9,6 @@ from scipy import stats
 
 from benchmarks import studies
 from benchmarks.peer import canica_dual_regression
-from benchmarks.planting import run, summarise
 from benchmarks.studies import AT_LAST, DECLINE, match, mean_correlation, show
 from lica_nipype.simulate import simulate
 
@@ -43,43 +40,35 @@ def score(study, arrays, population, visits, p_values):
 def one_study(seed, **options):
     study = simulate(seed=seed, **options)
     arrays = studies.denoised(study)
-    model = arrays.fit("auto", formula="group")
-    chosen = model.n_components_
-    model = model if chosen == 8 else arrays.fit(8, formula="group")
-    models = {"blind-em": model, "blind-em, signal": studies.rescaled(model, "signal")}
-    for name, model in models.items():
-        p_values = [model.test(contrast).p for contrast in (DECLINE, AT_LAST)]
-        yield {"method": name, "auto": chosen} | score(
-            study, arrays, model.components_, model.visit_maps_, p_values
-        )
+    analysis = arrays.fit("auto", formula="group")
+    chosen = len(analysis.components)
+    analysis = analysis if chosen == 8 else arrays.fit(8, formula="group")
+    for name, own in {
+        "blind-em": analysis,
+        "blind-em, signal": analysis.under(map_scale="signal"),
+        "blind-em, unscaled": arrays.fit(8, formula="group", voxel_scale="none"),
+    }.items():
+        p_values = [own.test(contrast).p for contrast in (DECLINE, AT_LAST)]
+        scores = score(study, arrays, own.components, own.visit_maps, p_values)
+        yield {"method": name, "auto": chosen} | scores
     population, visits = canica_dual_regression(arrays.series, arrays.mask, arrays.affine, 8, seed)
     yield {"method": "CanICA + dual regression"} | score(
         study, arrays, population, visits, welch(visits, arrays.table)
     )
 
 
-def falling_correlation(seed):
-    """Whether a planted change in connectivity is found."""
-    study = simulate(seed=seed, effect=0, connectivity_effect=0.4)
-    model = studies.denoised(study).fit(8, formula="group")
-    order = match(study.population_maps, model.components_)[0]
-    table, pair = run(model, "connectivity", DECLINE), {f"IC{k + 1:02d}" for k in order[2:4]}
-    row = table[table.component.isin(pair) & table.other_component.isin(pair)].iloc[0]
-    return {"effect": row.effect, "p < 0.05": row.p < 0.05, "FWE p < 0.05": row.p_fwe < 0.05}
-
-
 def real_study(n_seeds):
     arrays = studies.ds000220()
     smith = studies.smith_networks(arrays.mask, arrays.affine)
     for seed in range(n_seeds):
-        ours = arrays.fit(14, random_state=seed).components_
+        ours = arrays.fit(14, random_seed=seed).components
         theirs = canica_dual_regression(arrays.series, arrays.mask, arrays.affine, 14, seed)[0]
         yield {
             "seed": seed,
             "blind-em": match(smith, ours)[2].mean(),
             "CanICA": match(smith, theirs)[2].mean(),
         }
-    print("ds000220, -n auto:", arrays.fit("auto", max_iter=100).n_components_)
+    print("ds000220, -n auto:", len(arrays.fit("auto").components))
 
 
 def compare(title, n_seeds, **options):
@@ -106,13 +95,15 @@ def ceiling():
         study = simulate(seed=seed)
         arrays = studies.denoised(study)
         pairs = zip(arrays.time_courses, arrays.series, strict=True)
-        maps = np.array([np.linalg.pinv(courses) @ series for courses, series in pairs])
+        maps = np.array(
+            [np.linalg.pinv(x) @ (series / series.mean(axis=0) - 1) for x, series in pairs]
+        )
         rows.append(score(study, arrays, maps.mean(axis=0), maps, welch(maps, arrays.table)))
     show("Given the true time courses", pd.DataFrame(rows).mean())
 
 
-def connectivity():
-    summarise("A correlation falls by 0.4", [falling_correlation(seed) for seed in range(10)])
+def flat():
+    compare("A flat mean and even noise", 10, scanner=False)
 
 
 def real():
@@ -120,6 +111,4 @@ def real():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (realistic, ceiling, artefacts, connectivity, real)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    studies.run_parts(realistic, ceiling, artefacts, flat, real)

@@ -1,19 +1,15 @@
 """Error rates of the designs for families, curves, changing scores and trials, and the verdicts.
 
-python -m benchmarks.designs [null] [fitted] [curve] [partial] [verdicts]
+python -m benchmarks.designs [null] [fitted] [curve] [verdicts]
 
 `null`, `curve` and `verdicts` draw the tested values directly, so that many studies are quick.
 """
-
-import sys
-import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from benchmarks import planting, studies
-from benchmarks.planting import CHANGE, DECLINE, summarise
+from benchmarks.planting import DECLINE, summarise
 from lica_nipype.figures.cells import Cells
 from lica_nipype.settings import Modelling, Testing
 from lica_nipype.stats.contrasts import make_contrast
@@ -98,7 +94,7 @@ def twin_study(seed):
     study = planting.simulated(seed, n_subjects=16, n_runs=2, voxel_size=10)
     table = study.table.assign(family=study.table.participant_id)
     table["participant_id"] += table.run.astype(str)
-    return replace(studies.denoised(study), table=table)
+    return studies.denoised(study, table=table)
 
 
 def fitted(n_studies=25, n_labellings=8):
@@ -115,7 +111,7 @@ def fitted(n_studies=25, n_labellings=8):
             people = arrays.table.sort_values(["participant_id", "session_id"]).index
             drawn = cohort(rng, sizes if sizes == TWINS else [1] * 40, 2, 0).set_axis(people)
             table = drawn.sort_index().assign(session_id=arrays.table.session_id)
-            own = studies.redesigned(model, table, **modelling)._group_model
+            own = model.under(table, **modelling).model
             settings = Testing(n_permutations=99, random_seed=len(rows))
             contrast = rng.choice(standard_contrasts(own.design))
             test, inside = own.test(contrast, settings, None), own.fit.regions.labels > 0
@@ -145,44 +141,6 @@ def curve(n_studies=100):
             covered = ((low <= truth) & (truth <= high)).mean()
             rows.append({"model": name, "covered": covered, "peak": peak.mean()})
     summarise("An inverted U in age", rows, ("model",))
-
-
-def chained(seed, **options):
-    """Networks 1 and 3 each correlate 0.6 with network 2, and only through it with each other."""
-    study = planting.simulated(seed, n_subjects=12, voxel_size=8, global_signal=False, **options)
-    chain = np.eye(study.options.n_networks)
-    chain[:3, :3] = 0.6 ** np.abs(np.subtract.outer(range(3), range(3)))
-    study.make_scan._correlations = lambda *_: chain
-    return study, studies.denoised(study, is_light=True)
-
-
-def partial(n_studies=12):
-    rows = []
-    for seed in range(n_studies):
-        for name, options in (("default", {}), ("low", {"noise": 0.3, "n_artefacts": 0})):
-            study, arrays = chained(seed, **options)
-            model = arrays.fit(8)
-            a, b, c = studies.match(study.population_maps, model.components_)[0][:3]
-            for kind in ("full", "partial"):
-                z = np.zeros((8, 8))
-                own = model._group_model.connectivity_values(Testing(connectivity=kind))[1]
-                z[np.triu_indices(8, 1)] = own.mean(axis=0)
-                r = np.tanh(z + z.T)
-                links = {"1-2": r[a, b], "2-3": r[b, c], "1-3": r[a, c]}
-                rows.append({"noise": name, "kind": kind} | links)
-    summarise("A chain of three networks", rows, ("noise", "kind"))
-    rows, rng = [], np.random.default_rng(0)
-    for seed in range(n_studies):
-        study = planting.simulated(seed, voxel_size=8, poor_visit=2, poor_length=0.5)
-        real = replace(planting.real(), table=planting.shuffled(planting.real().table, rng))
-        halves = [np.split(series, 2)[rng.integers(2)] for series in real.series]
-        real = real.mixed(replace(real, series=halves), planting.sides(real.table)[0])
-        for name, arrays, q in (("simulated", studies.denoised(study), 8), ("ds000220", real, 14)):
-            own = arrays.fit(q)._group_model
-            contrast = make_contrast(own.design, "c", CHANGE)
-            found = own.connectivity(contrast, Testing(connectivity="partial")).table
-            rows.append({"study": name} | rates(found))
-    summarise("Partial connectivity, with the second visit half as long", rows, ("study",))
 
 
 def verdicts(n_findings=100):
@@ -218,7 +176,4 @@ def verdicts(n_findings=100):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (null, fitted, curve, partial, verdicts)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    studies.run_parts(null, fitted, curve, verdicts)

@@ -3,8 +3,6 @@
 python -m benchmarks.error_rates [null] [hard] [tails] [published]
 """
 
-import sys
-import warnings
 from contextlib import suppress
 
 import numpy as np
@@ -12,9 +10,8 @@ import pandas as pd
 from scipy import stats
 
 from benchmarks import studies
-from benchmarks.studies import AT_LAST, CHANGE, DECLINE, at, match, redesigned, relabelled, show
-from lica_nipype import InputError, LicaWarning
-from lica_nipype.model.geometry import Geometry
+from benchmarks.studies import AT_LAST, CHANGE, DECLINE, at, match, relabelled, show
+from lica_nipype import InputError
 from lica_nipype.model.variances import fit_variances
 from lica_nipype.settings import Modelling, Testing
 from lica_nipype.simulate import simulate
@@ -49,7 +46,7 @@ HARD = {
 
 def rates(study, model, tests, **options):
     inside = np.empty_like(study.changed)
-    inside[match(study.population_maps, model.components_)[0]] = study.nodes > 0
+    inside[match(study.population_maps, model.components)[0]] = study.nodes > 0
     for name, expression in tests.items():
         with suppress(InputError):  # dropout may leave a cell with one person
             rejected = model.test(expression, **options).p < 0.05
@@ -60,17 +57,13 @@ def rates(study, model, tests, **options):
             }
 
 
-def by_clusters(model, expression, seed, geometry):
-    """Whether any cluster is rejected. TFCE, which is slow, sees one component."""
-    group_model, found = model._group_model, {}
-    contrast = make_contrast(group_model.design, "c", expression)
+def by_clusters(analysis, expression, seed):
+    """Whether any cluster of a network is rejected. TFCE, which is slow, sees one component."""
+    found = {}
     for method, components in {"cluster-mass": (), "tfce": (1 + seed % 8,)}.items():
-        options = Testing(
-            n_permutations=39, fwe_method=method, test_components=components, random_seed=seed
-        )
-        found[f"FWE, {method}"] = (
-            group_model.test(contrast, options, geometry).p_fwe.min() <= 0.0500001
-        )
+        options = {"fwe_method": method, "test_components": components, "random_seed": seed}
+        p_fwe = analysis.test(expression, 39, **options).p_fwe[~analysis.artefacts]
+        found[f"FWE, {method}"] = p_fwe.min() <= 0.0500001
     return found
 
 
@@ -84,17 +77,13 @@ def null(n_studies=25, n_labellings=8):
                 {"variance": variance} | row
                 for row in rates(study, model, TESTS, variance=variance)
             ]
-        for contrast in omnibus_contrasts(model._group_model.design, set()):
-            p = model._group_model.test(contrast, Testing(n_permutations=0), None).p
+        for contrast in omnibus_contrasts(model.design, set()):
+            p = model.model.test(contrast, Testing(n_permutations=0), None).p
             omnibus.append({"test": contrast.name, "rate": (p < 0.05).mean()})
         for _ in range(n_labellings):
-            other = redesigned(model, relabelled(study.table, rng), "group")
+            other = model.under(relabelled(study.table, rng))
             expression = (DECLINE, AT_LAST)[len(corrected) % 2]
-            corrected.append(
-                by_clusters(
-                    other, expression, len(corrected), Geometry.of_volume(study.mask, np.ones(3))
-                )
-            )
+            corrected.append(by_clusters(other, expression, len(corrected)))
     show(f"{n_studies} null simulations", pd.DataFrame(plain).groupby(["variance", "test"]).mean())
     show("Omnibus tests", pd.DataFrame(omnibus).groupby("test").mean())
     show(f"{len(corrected)} analyses of them under random labels", pd.DataFrame(corrected).mean())
@@ -102,7 +91,7 @@ def null(n_studies=25, n_labellings=8):
 
 def doubled_deviation(table, model, doubled):
     """Gaussian maps in which one group has exactly twice the other's standard deviation."""
-    rng, design = np.random.default_rng(len(table)), model._group_model.design
+    rng, design = np.random.default_rng(len(table)), model.design
     maps = rng.standard_normal((len(design.subjects), 1, 20_000))[design.subjects.of_scan]
     maps += rng.standard_normal(maps.shape)
     maps = (maps * np.where(table.group == doubled, 2, 1)[:, None, None]).astype(np.float32)
@@ -173,7 +162,4 @@ def published(n_labellings=3):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", LicaWarning)
-    parts = {part.__name__: part for part in (null, hard, tails, published)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    studies.run_parts(null, hard, tails, published)

@@ -3,76 +3,57 @@
 python -m benchmarks.findings [simulated] [large] [real_null] [real_power] [tail]
 """
 
-import sys
-import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from benchmarks import planting, studies
 from benchmarks.peer import canica_dual_regression
-from benchmarks.planting import DECLINE, planted, run, sides, summarise
-from benchmarks.studies import match, redesigned, standardised
-from lica_nipype.model.geometry import Geometry
+from benchmarks.planting import DECLINE, planted, sides, summarise
+from benchmarks.studies import match, standardised
 from lica_nipype.model.variances import fit_variances
+from lica_nipype.model.voxel_scale import unit_of
 from lica_nipype.settings import Testing
 from lica_nipype.stats.contrasts import make_contrast
-from lica_nipype.stats.findings import findings_table, surprise
+from lica_nipype.stats.findings import surprise
 from lica_nipype.stats.linear_model import LinearModel
-from lica_nipype.stats.measures import Family
-from lica_nipype.stats.standard import standard_contrasts
 
 STRENGTH_FALL = 0.5
 
 
-def families(group_model, contrast, settings, geometry=None):
-    """A contrast's four families. The largest voxel stands for the clusters."""
-    test = group_model.test(contrast, settings, geometry)
-    found = {
-        x: getattr(group_model, x)(contrast, settings)
-        for x in ("regions", "strength", "connectivity")
-    }
-    table = found["strength"].table[:1].assign(p_fwe=test.p_fwe.min())
-    power = 2 if settings.fwe_method == "voxel" else 0.5
-    return found | {"voxels": Family(table, [""], test.resampled.max()[None], test.maxima, power)}
-
-
-def false_findings(model, seed):
+def false_findings(analysis):
     """Whether anything is significant in the standard contrasts, at 1,000 resamples."""
-    group_model, settings = model._group_model, Testing(random_seed=seed)
-    found = {
-        (contrast.name, measure): family
-        for contrast in standard_contrasts(group_model.design)
-        for measure, family in families(group_model, contrast, settings).items()
-    }
-    findings, names = findings_table(found), [name for name, x in found if x == "regions"]
-    row = {"any p_study": (findings.p_study < 0.05).any(), "any p_fwe": len(findings) > 0}
-    for measure in ("regions", "voxels", "strength", "connectivity"):
-        errors = [found[name, measure].table.p_fwe.min() < 0.05 for name in names]
-        row |= {f"{measure}, FWE of the difference in change": errors[-1]}
-        row |= {f"{measure}, mean FWE of the contrasts": np.mean(errors)}
+    findings, names = analysis.findings, dict.fromkeys(name for name, _ in analysis.families)
+    found = findings[findings.p_study < 0.05]
+    row = {"any p_study": len(found) > 0, "any robust": (found.robust == "true").any()}
+    row["any p_fwe"] = len(findings) > 0
+    for measure in ("region", "cluster", "strength", "connectivity"):
+        erred = findings.contrast[findings.measure == measure]
+        row[f"{measure}, mean FWE of the contrasts"] = erred.nunique() / len(names)
     return row
 
 
 def real_null(n_studies=200):
     """The fit never sees the labels, so one serves. Copies of a parcel's voxel are left out."""
-    model, arrays, rng = planting.real_fit(), planting.real(), np.random.default_rng(0)
-    testable = np.zeros(arrays.series[0].shape[1], bool)
-    testable[np.unique(arrays.series[0], axis=1, return_index=True)[1]] = True
+    analysis, arrays, rng = planting.real_fit(), planting.real(), np.random.default_rng(0)
+    testable = np.zeros(analysis.mask.size, bool)
+    testable[np.unique(arrays.scans[0].run.series, axis=1, return_index=True)[1]] = True
+    analysis = replace(analysis, fit=replace(analysis.fit, testable=testable))
     rows = []
     for seed in range(n_studies):
-        other = redesigned(model, planting.shuffled(arrays.table, rng), "group")
-        group_model = other._group_model
-        group_model._tested_voxels = lambda *_, fit=group_model.fit: (
-            np.ones_like(fit.active) & testable
+        own = analysis.under(
+            planting.shuffled(arrays.table, rng), formula="group", random_seed=seed
         )
-        rows.append(false_findings(other, seed))
+        own.model._observed_regions = lambda *_: True
+        rows.append(false_findings(own))
     summarise("ds000220, groups shuffled and visits swapped", rows)
 
 
-def region_scores(model, network, changed, fall):
+def region_scores(analysis, network, changed, fall):
     """A region is changed if a tenth of it is; the one that holds most of the change is sized."""
-    regions, table = model._group_model.fit.regions, run(model, "regions", DECLINE)
+    regions = analysis.fit.regions
+    table = analysis.table("regions", DECLINE).reindex(range(len(regions.peaks)))
     overlaps = regions.count(changed) * (regions.components == network)
     is_changed, main = overlaps > 0.1 * regions.sizes, table.iloc[overlaps.argmax()]
     significant = (table.p_fwe < 0.05).to_numpy()
@@ -95,42 +76,35 @@ def finds(maps, design, network, changed, method, geometry):
     return (test.p_fwe[network, changed] < 0.05).any()
 
 
-def peer_scores(study, arrays, design):
-    """Dual regression's maps, in the signal's units and at unit variance."""
+def falling_node(arrays, seed, fall, **options):
+    study, arrays = planted(arrays, seed, effect=fall, **options)
+    analysis = arrays.fit(8, formula="group")
+    network = match(study.population_maps, analysis.components)[0][0]
+    scores = region_scores(analysis, network, study.changed[0], fall)
+    return study, arrays, analysis, network, scores
+
+
+def rivals(study, arrays, analysis, network):
+    """Whether our voxels find the node, and dual regression's maps on either of two scales."""
+    design, changed = analysis.design, study.changed[0]
+    found = {"our voxels": finds(analysis.fit.unmixed, design, network, changed, "voxel", None)}
     population, maps = canica_dual_regression(arrays.series, arrays.mask, arrays.affine, 8)
-    network, geometry = (
-        match(study.population_maps, population)[0][0],
-        Geometry.of_volume(study.mask, np.ones(3)),
-    )
-    return {
-        f"peer, {scale}, {method}": finds(own, design, network, study.changed[0], method, geometry)
+    network, geometry = match(study.population_maps, population)[0][0], analysis.mask.geometry
+    return found | {
+        f"peer, {scale}, {method}": finds(own, design, network, changed, method, geometry)
         for scale, own in (("signal", maps), ("shape", standardised(maps) * 100))
         for method in ("voxel", "cluster-mass")
     }
 
 
-def falling_node(arrays, seed, fall, **options):
-    study, arrays = planted(arrays, seed, effect=fall, **options)
-    model = arrays.fit(8, formula="group")
-    network = match(study.population_maps, model.components_)[0][0]
-    return study, arrays, model, network, region_scores(model, network, study.changed[0], fall)
-
-
-def rivals(study, arrays, model, network):
-    """Whether our voxel tests, and dual regression's tests, find the falling node."""
-    own, changed = model._group_model, study.changed[0]
-    found = finds(own.fit.unmixed, own.design, network, changed, "voxel", None)
-    return {"our voxels": found} | peer_scores(study, arrays, own.design)
-
-
 def falling_strength(arrays, seed):
     study, arrays = planted(arrays, seed, strength_effect=1 - np.exp(-STRENGTH_FALL))
-    model = arrays.fit(8, formula="group")
-    network = match(study.population_maps, model.components_)[0][1]
-    row = run(model, "strength", DECLINE).iloc[network]
+    analysis = arrays.fit(8, formula="group")
+    network = match(study.population_maps, analysis.components)[0][1]
+    row = analysis.table("strength", DECLINE).reindex([network]).iloc[0]
     return {
         "found": row.p_fwe < 0.05,
-        "blamed": run(model, "regions", DECLINE).p_fwe.min() < 0.05,
+        "blamed": analysis.table("regions", DECLINE).p_fwe.min() < 0.05,
         "effect": row.effect,
         "covered": row.ci_low <= -STRENGTH_FALL <= row.ci_high,
     }
@@ -141,7 +115,7 @@ def simulated(n_studies=200):
     nulls, rows, compared = [], [], []
     for seed in range(3000, 3000 + n_studies):
         unchanged = studies.denoised(planting.simulated(seed))
-        nulls.append(false_findings(unchanged.fit(8, formula="group"), seed))
+        nulls.append(false_findings(unchanged.fit(8, formula="group").under(random_seed=seed)))
         rows.append({"planted": "a node falls by 90%"} | falling_node(unchanged, seed, 0.9)[-1])
         *analysed, row = falling_node(unchanged, seed, 0.3)
         rows.append({"planted": "a node falls by 30%"} | row)
@@ -166,34 +140,32 @@ def large(n_studies=100):
 def real_power(n_studies=200, fall=0.35):
     """The regions of the unchanged study fall in turn. Each study is fitted anew."""
     rows, rng, before = [], np.random.default_rng(0), planting.real_fit()
-    regions, maps = before._group_model.fit.regions, before._group_model.fit.unmixed.mean(axis=0)
+    regions, maps = before.fit.regions, before.fit.unmixed.mean(axis=0)
+    in_signal = maps * unit_of(before.fit.scale)
     for number in range(n_studies):
         index = number % len(regions.peaks)
         network = regions.components[index]
         changed = regions.labels[network] == index + 1
         table = planting.shuffled(planting.real().table, rng)
-        series = [
-            planting.weakened(own, maps, network, changed, fall) if is_changed else own
-            for own, is_changed in zip(planting.real().series, sides(table)[2], strict=True)
-        ]
-        arrays = replace(planting.real(), series=series, table=table)
-        model = arrays.fit(planting.REAL_NETWORKS, formula="group")
-        rows.append(region_scores(model, match(maps, model.components_)[0][network], changed, fall))
+        weaken = partial(
+            planting.weakened, maps=in_signal, network=network, voxels=changed, fall=fall
+        )
+        arrays = replace(planting.real(), table=table).changed(weaken, sides(table)[2])
+        analysis = arrays.fit(planting.REAL_NETWORKS, formula="group")
+        own = match(maps, analysis.components)[0][network]
+        rows.append(region_scores(analysis, own, changed, fall))
     summarise(f"ds000220, a fall of {fall:.0%} in one region", rows)
 
 
 def tail(n_short=10):
     """The fitted tail of 1,000 resamples, at the statistics that a long run puts at a known p."""
-    study = planting.simulated(0, voxel_size=10)
-    group_model, rows = studies.denoised(study).fit(8, formula="group")._group_model, []
-    contrast, geometry = (
-        make_contrast(group_model.design, "c", DECLINE),
-        Geometry.of_volume(study.mask, np.ones(3)),
-    )
+    arrays, rows = studies.denoised(planting.simulated(0, voxel_size=10)), []
+    analysis = arrays.fit(8, formula="group", contrast=f"c: {DECLINE}")
     for method in ("voxel", "cluster-mass", "tfce"):
-        settings = Testing(n_permutations=1000 * n_short, fwe_method=method)
-        found = families(group_model, contrast, settings, geometry)
-        for measure, family in found.items() if method == "voxel" else [(method, found["voxels"])]:
+        families = analysis.under(n_permutations=1000 * n_short, fwe_method=method).families
+        found = {method: families.pop(("c", "cluster"))}
+        found |= {x: family for (_, x), family in families.items() if method == "voxel"}
+        for measure, family in found.items():
             levels = np.array([0.01, 0.002])
             critical = np.quantile(family.maxima, 1 - levels)
             for short in np.split(family.maxima, n_short):
@@ -203,7 +175,4 @@ def tail(n_short=10):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (simulated, large, real_null, real_power, tail)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    studies.run_parts(simulated, large, real_null, real_power, tail)

@@ -1,12 +1,11 @@
 """The paper's Tables 1 and 2 beside the printed values, and its Figure 3.
 
-python -m benchmarks.paper [table1] [table2] [figure3]
+python -m benchmarks.paper [table1] [written] [table2] [figure3]
 """
 
-import sys
+import tempfile
 import time
-import warnings
-from unittest import mock
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,12 @@ from matplotlib.figure import Figure
 
 from benchmarks import studies
 from benchmarks.studies import at, match, mean_correlation, show
-from lica_nipype import LicaWarning, estimator
-from lica_nipype.settings import SETTINGS, Fitting
-from lica_nipype.simulate import simulate
+from lica_nipype import load_results
+from lica_nipype.cli.run import main
+from lica_nipype.settings import SETTINGS
+from lica_nipype.simulate import simulate, write_study
 
+PLAIN = "--nuisance-regressors none --fd-thresh 0 --lower-bpf 0 --smoothing 0 --min-time 0"
 MEASURES = ["population r", "visit r", "time course r", "covariate MSE"]
 TABLE_1 = {
     (0.5, 10): (0.929, 0.979, 0.997, 0.152),
@@ -43,22 +44,45 @@ FIGURE = studies.SCRATCH / "figure3.png"
 def fits(study, variants):
     """Each variant's model and seconds. The scans are reduced once for all of them."""
     arrays, q = studies.denoised(study), len(study.population_maps)
-    reduced = estimator._reduce(arrays.series, Fitting(q))
+    arrays.fit(q, method="dual-regression", n_restarts=1)
     for name, options in variants.items():
-        with mock.patch.object(estimator, "_reduce", lambda *_: reduced):
-            start = time.process_time()
-            model = arrays.fit(q, formula="group", n_states=2, **options)
+        start = time.process_time()
+        model = arrays.fit(q, formula="group", n_states=2, **options)
         yield name, arrays, model, time.process_time() - start
+
+
+def from_the_command(study, methods, folder):
+    """Each method's correlations with the truth, from the files that the command writes."""
+    write_study(study, folder / "study", 1)
+    scans = [study.scan(index) for index in range(len(study))]
+    visits = list(zip(study.table.participant_id, study.table.session_id, strict=True))
+    for method in methods:
+        options = f"-n 3 --formula group --n-states 2 --method {method} {PLAIN} --no-report"
+        options += " --n-permutations 0 --plugin Linear --nprocs 1"
+        paths = map(str, [folder / "study", folder / "out", "group", "-w", folder / "work"])
+        assert main([*paths, *options.split()]) == 0
+        results = load_results(folder / "out")
+        order, signs, r = match(study.population_maps, results.components.get_fdata()[study.mask].T)
+        maps = np.array([results.visit_maps(*x).get_fdata()[study.mask].T for x in visits])
+        courses = np.array([results.time_courses(*x)[0].to_numpy().T for x in visits])
+        true_maps, true_courses = ([x.maps for x in scans], [x.time_courses.T for x in scans])
+        yield {
+            "method": method,
+            "population r": r.mean(),
+            "visit r": mean_correlation(np.array(true_maps), maps[:, order] * signs[:, None]),
+            "time course r": mean_correlation(
+                np.array(true_courses), courses[:, order] * signs[:, None]
+            ),
+        }
 
 
 def score(study, arrays, model):
     """For the MSE, one factor a network takes its true maps' scale from the estimated ones."""
-    order, signs, r = match(study.population_maps, model.components_)
-    visits = model.visit_maps_[:, order] * signs[:, None]
-    courses = np.array(model.time_courses_).mT[:, order] * signs[:, None]
-    signal = studies.rescaled(model, "signal")
-    amplitudes = signal._group_model.scales[:, order, None]
-    scaled = visits * amplitudes
+    order, signs, r = match(study.population_maps, model.components)
+    visits = model.visit_maps[:, order] * signs[:, None]
+    courses = np.array(model.time_courses).mT[:, order] * signs[:, None]
+    signal = model.under(map_scale="signal")
+    scaled = signal.visit_maps[:, order] * signs[:, None]
     factor = np.einsum("nqv,nqv->q", scaled, arrays.maps) / np.einsum("nqv,nqv->q", scaled, scaled)
     effects = (
         np.array([signal.test(at(visit)).effect[order] for visit in (1, 2, 3)])
@@ -88,6 +112,20 @@ def table1(n_runs=20):
         show(f"Table 1: tau^2 = {tau2}, N = {n}, {n_runs} runs", table)
 
 
+def written(n_runs=5):
+    """Table 1's correlations with 10 and 20 people, from the command's files."""
+    for (tau2, n), printed in TABLE_1.items():
+        rows = []
+        for seed in range(n_runs * (n < 60)):
+            study = simulate("study1", n_subjects=n, tau2=tau2, seed=seed)
+            with tempfile.TemporaryDirectory() as folder:
+                rows += from_the_command(study, SETTINGS["method"].choices[:3], Path(folder))
+        if rows:
+            table = pd.DataFrame(rows).groupby("method").mean()
+            table.loc["printed"] = printed[:3]
+            show(f"Table 1 from files: tau^2 = {tau2}, N = {n}, {n_runs} runs", table)
+
+
 def table2(n_runs=5):
     variants = {method: {"method": method} for method in ("exact-em", "subspace-em")}
     rows = []
@@ -95,7 +133,7 @@ def table2(n_runs=5):
         for seed in range(n_runs):
             study = simulate("study3", n_networks=q, seed=seed)
             for name, arrays, model, seconds in fits(study, variants):
-                timing = {"seconds": seconds, "iterations": model.n_iter_}
+                timing = {"seconds": seconds, "iterations": len(model.details.convergence.changes)}
                 rows.append({"q": q, "method": name} | score(study, arrays, model) | timing)
     table = pd.DataFrame(rows).groupby(["q", "method"]).mean().drop(columns="visit r")
     table[[f"printed {name}" for name in table.columns[:4]]] = list(TABLE_2.values())
@@ -103,8 +141,7 @@ def table2(n_runs=5):
     study = simulate("study3", n_networks=20, coverage=0.03)
     model = studies.denoised(study).fit(30, formula="group", method="exact-em", max_iter=50)
     print(
-        f"q = 30 on 20 networks, {model.n_iter_} iterations: r = "
-        f"{match(study.population_maps, model.components_)[2].mean():.3f}"
+        f"q = 30 on 20 networks: r = {match(study.population_maps, model.components)[2].mean():.3f}"
     )
 
 
@@ -114,10 +151,10 @@ def rejections(beta, share, seed):
         method: {"method": method, "max_iter": 100} for method in SETTINGS["method"].choices
     }
     for name, _, model, _ in fits(study, variants):
-        order = match(study.population_maps, model.components_)[0]
+        order = match(study.population_maps, model.components)[0]
         variance = "model" if name in ("exact-em", "subspace-em") else "voxelwise"
         for scale in SETTINGS["map_scale"].choices:
-            scaled = studies.rescaled(model, scale)
+            scaled = model.under(map_scale=scale)
             for test, expression in (("at a visit", at(2)), ("in change", f"{at(2)} - {at(1)}")):
                 p = scaled.test(expression, variance=variance).p[order]
                 found = (p[study.changed] if beta else p.ravel())[:, None] < LEVELS
@@ -172,7 +209,4 @@ def figure3(n_null=60, n_runs=10):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", LicaWarning)
-    parts = {part.__name__: part for part in (table1, table2, figure3)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    studies.run_parts(table1, written, table2, figure3)

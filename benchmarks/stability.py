@@ -3,7 +3,6 @@
 python -m benchmarks.stability
 """
 
-from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -13,20 +12,15 @@ from benchmarks import studies
 from benchmarks.studies import match, show, standardised
 
 
-def half(arrays, people):
-    kept = np.flatnonzero(arrays.table.participant_id.isin(people))
-    table = arrays.table.iloc[kept].reset_index(drop=True)
-    return replace(arrays, series=[arrays.series[index] for index in kept], table=table)
-
-
 def measure(arrays, q, n_seeds=5, n_splits=5):
-    maps = [arrays.fit(q, random_state=seed).components_ for seed in range(n_seeds)]
+    maps = [arrays.fit(q, random_seed=seed).components for seed in range(n_seeds)]
     # Networks are compared as they are numbered and signed, without matching.
     pairs = [np.vecdot(*map(standardised, pair)).min() for pair in combinations(maps, 2)]
     rng, people, halves = np.random.default_rng(0), arrays.table.participant_id.unique(), []
     for _ in range(n_splits):
         parts = np.array_split(rng.permutation(people), 2)
-        halves.append(match(*(half(arrays, x).fit(q).components_ for x in parts))[2].mean())
+        rows = (arrays.table.participant_id.isin(x).to_numpy() for x in parts)
+        halves.append(match(*(arrays.only(x).fit(q).components for x in rows))[2].mean())
     smith = studies.smith_networks(arrays.mask, arrays.affine)
     return {
         "networks": q,

@@ -5,6 +5,7 @@ The studies go through the command's own analysis, by way of `lica_nipype.stages
 
 import subprocess
 import sys
+import warnings
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from pathlib import Path
@@ -31,6 +32,7 @@ SCRATCH = Path(__file__).parents[1] / "scratch"
 MOTION_24P = r"^(trans|rot)_[xyz]"
 UNTOUCHED = NO_DENOISING | {"smoothing": 0, "min_time": 0}
 LIGHT = {"nuisance_regressors": "24P", "smoothing": 0}
+MEASURES = "regions", "strength", "connectivity"
 
 
 def at(visit):
@@ -94,6 +96,13 @@ class Analysis(HeldAnalysis):
         """The tests of a measure, which is regions, strength or connectivity, without artefacts."""
         family = getattr(self.model, measure)(*self._asked(expression, options))
         return family.table if family.is_artefact is None else family.table[~family.is_artefact]
+
+    def rejections(self, expression, **options):
+        """The share of the networks' tests with p < 0.05. Voxels are those inside regions."""
+        inside = (self.fit.regions.labels > 0) & ~self.artefacts[:, None]
+        p = {"voxels": self.test(expression).p[inside]}
+        p |= {x: self.table(x, expression, n_permutations=0, **options).p for x in MEASURES}
+        return {name: np.mean(own < 0.05) for name, own in p.items()}
 
 
 @dataclass(eq=False)
@@ -291,6 +300,14 @@ def relabelled(table, rng):
     people = table.participant_id.unique()
     labels = rng.permutation(np.resize(["control", "patient"], len(people)))
     return table.assign(group=table.participant_id.map(dict(zip(people, labels, strict=True))))
+
+
+def run_parts(*parts):
+    """Run the functions that the command line names, or all of them."""
+    warnings.simplefilter("ignore")
+    by_name = {part.__name__: part for part in parts}
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()
 
 
 def show(title, table):

@@ -8,9 +8,8 @@ import warnings
 import numpy as np
 
 from benchmarks import planting, studies
+from benchmarks.planting import DECLINE
 from lica_nipype.arrays import threads
-from lica_nipype.settings import Testing
-from lica_nipype.stats.contrasts import make_contrast
 
 
 def null(n_studies=5, n_labellings=40):
@@ -18,24 +17,16 @@ def null(n_studies=5, n_labellings=40):
     for seed in range(n_studies):
         sizes = {"n_subjects": 16, "n_networks": 3, "n_volumes": 100}
         arrays = studies.denoised(planting.simulated(seed, file_format="cifti", **sizes))
-        model, geometry = arrays.fit(3), arrays.geometry
+        analysis = arrays.fit(3, formula="group")
         for _ in range(n_labellings):
-            own = studies.redesigned(
-                model, planting.shuffled(arrays.table, rng), "group"
-            )._group_model
-            contrast, row = make_contrast(own.design, "c", planting.DECLINE), {}
+            own, row = analysis.under(planting.shuffled(arrays.table, rng)), {}
             # TFCE is slow, so it is tried on one network.
-            for method, networks in {
-                "voxel": (),
-                "cluster-mass": (),
-                "tfce": (1 + len(rows) % 3,),
-            }.items():
+            for method in ("voxel", "cluster-mass", "tfce"):
+                networks = (1 + len(rows) % 3,) * (method == "tfce")
                 options = {"fwe_method": method, "test_components": networks}
-                settings = Testing(n_permutations=99, random_seed=len(rows), **options)
-                row[method] = own.test(contrast, settings, geometry).p_fwe.min() < 0.0501
-            rows.append(
-                row | {"regions": own.regions(contrast, Testing()).table.p_fwe.min() < 0.05}
-            )
+                test = own.test(DECLINE, 99, random_seed=len(rows), **options)
+                row[method] = test.p_fwe.min() < 0.0501
+            rows.append(row | {"regions": own.table("regions", DECLINE).p_fwe.min() < 0.05})
     planting.summarise("The share of analyses with a false positive", rows)
 
 

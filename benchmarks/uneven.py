@@ -3,14 +3,13 @@
 python -m benchmarks.uneven [simulated] [noisier_visit] [real] [extreme]
 """
 
-import sys
 import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from benchmarks import planting, studies
-from benchmarks.planting import CHANGE, DECLINE, GAP, run, sides, summarise
+from benchmarks.planting import CHANGE, DECLINE, GAP, sides, summarise
 from lica_nipype.stats.contrasts import make_contrast
 
 POOR = {"half as long": {"poor_length": 0.5}, "noisier": {"poor_noise": 1.5}}
@@ -18,18 +17,13 @@ POOR = {"half as long": {"poor_length": 0.5}, "noisier": {"poor_noise": 1.5}}
 
 def rates(arrays, q, expression):
     """The share of tests with p < 0.05, and whether the contrast drew a warning."""
-    model = arrays.fit(q, formula="group")
-    group_model = model._group_model
-    sizes = [np.linalg.matrix_rank(x[:, ::20] - x[:, ::20].mean(axis=0)) for x in arrays.series]
-    visits = [{"log_dimensions": np.log(size)} for size in sizes]
-    contrast = make_contrast(group_model.design, "c", expression)
+    analysis = arrays.fit(q, formula="group")
+    contrast = make_contrast(analysis.design, "c", expression)
     with warnings.catch_warnings(record=True, action="always") as said:
-        group_model.warn_of_imbalance([contrast], visits)
-    return {
-        "voxels": (model.test(expression).p[group_model.fit.regions.labels > 0] < 0.05).mean(),
-        "regions": (run(model, "regions", expression, 0).p < 0.05).mean(),
-        "strength": (run(model, "strength", expression, 0).p < 0.05).mean(),
-        "connectivity": (run(model, "connectivity", expression, 0).p < 0.05).mean(),
+        analysis.model.warn_of_imbalance([contrast], analysis.everyone.visits())
+    partial = analysis.table("connectivity", expression, n_permutations=0, connectivity="partial")
+    return analysis.rejections(expression) | {
+        "partial": (partial.p < 0.05).mean(),
         "warned": bool(said),
     }
 
@@ -71,14 +65,13 @@ def real(n_studies=15):
     rows, rng = [], np.random.default_rng(0)
     for _ in range(n_studies):
         arrays = replace(planting.real(), table=planting.shuffled(planting.real().table, rng))
-        parcels = np.unique(arrays.series[0][0], return_inverse=True)[1]
-        halved = [np.split(series, 2)[rng.integers(2)] for series in arrays.series]
-        noisy = [
-            series + rng.normal(0, 5, (len(series), parcels.max() + 1)).astype("f4")[:, parcels]
-            for series in arrays.series
-        ]
-        for name, series in zip(POOR, (halved, noisy), strict=True):
-            worse = replace(arrays, series=series)
+        parcels = np.unique(arrays.scans[0].run.series[0], return_inverse=True)[1]
+
+        def noisy(series, parcels=parcels):
+            return series + rng.normal(0, 5, (len(series), parcels.max() + 1))[:, parcels]
+
+        for name, change in zip(POOR, (planting.either_half(rng), noisy), strict=True):
+            worse = arrays.changed(change)
             rows += [{"scans": name} | row for row in cases(arrays, worse, planting.REAL_NETWORKS)]
     summarise("ds000220", rows, ("scans", "where"))
 
@@ -102,7 +95,4 @@ def extreme(n_studies=12):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (simulated, noisier_visit, real, extreme)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    studies.run_parts(simulated, noisier_visit, real, extreme)

@@ -159,11 +159,12 @@ def plot_trajectories(data: FigureData, index: int, along: str | None = None) ->
 @styled
 def plot_strength(data: FigureData, along: str | None = None) -> Figure:
     """Draw each network's amplitude over visits, or `along` a variable."""
-    panels = list(zip(data.labels, data.amplitudes.T, strict=True))
+    panels = [(data.labels[index], data.amplitudes[:, index]) for index in data.networks]
     title = "Strength: the standard deviation of each network's time course"
     units = data.units.replace("percent of the", "% of")
     count = 3 if len(panels) in (1, 2, 3, 5, 6, 9) else 4
-    return _courses(data.cells_along(along), title, units, panels, data.strengths(along), count)
+    predicted = data.strengths(along)[..., data.networks]
+    return _courses(data.cells_along(along), title, units, panels, predicted, count)
 
 
 @styled
@@ -174,25 +175,28 @@ def plot_connectivity(
 
     The table's column `significant` says which pairs to mark.
     """
-    names, q = data.components, len(data.components)
+    kept, q = data.networks, len(data.networks)
+    names = [data.components[index] for index in kept]
     if q < 2:
         raise InputError("Connectivity is between networks, and this analysis has only one.")
     matrix = np.full((q, q), np.nan)
     if table is None:
-        mean = data.model.connectivity_values(data.testing)[1].mean(axis=0)
+        pairs, values = data.model.connectivity_values(data.testing)
+        mean = values.mean(axis=0)[[set(pair.split("_")) <= set(names) for pair in pairs]]
         matrix.T[np.triu_indices(q, 1)], marked = np.tanh(mean), []
         title = "Connectivity: the mean over all visits"
         label = (
             "partial " * (data.testing.connectivity == "partial") + "correlation of time courses"
         )
     else:
+        table = table[table["component"].isin(names) & table["other_component"].isin(names)]
         second, first = (table[c].map(names.index) for c in ("other_component", "component"))
         matrix[second, first] = table["z"]
         marked = [(first[row], second[row]) for row in table.index[table["significant"]]]
         title = f"Connectivity: {words}"
         label = f"z; a dot marks {criterion}"
     lower = np.where(np.tri(q, k=-1, dtype=bool), matrix, np.nan)[1:, :-1]
-    limit = max(float(np.nanmax(np.abs(lower))), 0.3 if table is None else 4)
+    limit = max(float(np.abs(np.nan_to_num(lower)).max()), 0.3 if table is None else 4)
     side = min(4.6, max(0.24 * (q - 1), 1.5))
     figure = new_figure(WIDTH, side + 0.85)
     add_title(figure, title)
@@ -202,7 +206,7 @@ def plot_connectivity(
     if marked:
         axes.plot(*np.transpose(marked), "o", ms=4, mfc="white", mec="black", mew=0.6)
     axes.set_xticks(range(q - 1), names[:-1], rotation=90)
-    axes.set_yticks(range(1, q), [short(text) for text in data.labels[1:]])
+    axes.set_yticks(range(1, q), [short(data.labels[index]) for index in kept[1:]])
     axes.set(xlim=(-0.5, q - 1.5), ylim=(q - 0.5, 0.5), frame_on=False)
     axes.tick_params(length=0)
     ticks = MaxNLocator(5, steps=[1, 2, 5, 10], symmetric=True)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from lica_nipype.arrays import FloatArray
+from lica_nipype.arrays import BoolArray, FloatArray
 from lica_nipype.errors import InputError
 from lica_nipype.figures.background import choose_background
 from lica_nipype.figures.cells import Cells
@@ -17,9 +17,10 @@ from lica_nipype.images.grid import Mask, VolumeGrid
 from lica_nipype.images.naming import Naming
 from lica_nipype.model.variances import Variances
 from lica_nipype.settings import Testing
+from lica_nipype.stats.components import chosen_components
 from lica_nipype.stats.design import SESSION, SUBJECT
 from lica_nipype.stats.factors import Numeric
-from lica_nipype.stats.group_model import GroupModel, chosen_components
+from lica_nipype.stats.group_model import GroupModel
 
 MAP_THRESHOLD = 1.5
 """Maps are shown beyond this many of their standard deviations."""
@@ -76,9 +77,19 @@ class FigureData:
         return self.maps / np.maximum(self.maps.std(axis=1, keepdims=True), 1e-30)
 
     @cached_property
+    def is_artefact(self) -> BoolArray:
+        return self.model.artefacts(self.testing)
+
+    @cached_property
+    def networks(self) -> list[int]:
+        """The indices of the components that are not artefacts or, if there are none, of all."""
+        return np.flatnonzero(~self.is_artefact | self.is_artefact.all()).tolist()
+
+    @cached_property
     def labels(self) -> list[str]:
         """The components with their networks' names, such as "IC03 visual"."""
-        pairs = zip(self.components, self.naming.names, strict=True)
+        names = np.where(self.is_artefact, "artefact", np.array(self.naming.names, object))
+        pairs = zip(self.components, names, strict=True)
         return [f"{component} {name}" if name else component for component, name in pairs]
 
     def index(self, component: int | str) -> int:

@@ -77,12 +77,6 @@ def nilearn_volume(kind: str) -> Volume | None:
     return Volume.read(path) if path.is_file() else None
 
 
-def grey_matter() -> Volume | None:
-    """Return the probability of grey matter in MNI space, or None if nilearn lacks it."""
-    found = nilearn_volume("gm")
-    return found and Volume(found.values / found.values.max(), found.affine)
-
-
 @cache
 def _tissue_volumes() -> list[Volume]:
     """Return the probabilities of grey and of white matter, at every 2 mm and slightly smoothed."""

@@ -1,13 +1,13 @@
 """Names for components, from the Seitzman coordinates or from reference maps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from lica_nipype.arrays import FloatArray, standardised
+from lica_nipype.arrays import BoolArray, FloatArray, standardised
 from lica_nipype.images.anatomy import (
     Volume,
     is_adult_mni,
@@ -53,6 +53,13 @@ class Naming:
     source: str | None
     """What the components were compared with. If it is None, `why_not` gives the reason."""
     why_not: str = ""
+
+    def without(self, artefacts: BoolArray) -> "Naming":
+        """Return the naming in which `artefacts` (q,) have no name."""
+        names = [
+            None if is_artefact else x for x, is_artefact in zip(self.names, artefacts, strict=True)
+        ]
+        return replace(self, names=names)
 
     def table(self, components: list[str]) -> pd.DataFrame:
         columns = {"network": self.names, "score": self.scores, "closest": self.closest}

@@ -10,7 +10,7 @@ from lica_nipype.model.fit import Fit, FitDetails
 from lica_nipype.model.group_ica import group_ica, group_subspace, loadings_on
 from lica_nipype.model.iteration import Checkpoints, Convergence, nearest_orthonormal
 from lica_nipype.model.population import estimate_population
-from lica_nipype.model.published import fit_published
+from lica_nipype.model.published import fit_published, warn_of_collapse
 from lica_nipype.model.rotation import most_skewed
 from lica_nipype.model.scan_quality import agreement, noise_gains
 from lica_nipype.model.shrinkage import estimate_prior
@@ -90,7 +90,9 @@ def estimate_networks(
     population, prior, map_noise = blind, None, unmixing.map_noise(scans)
     if published:
         population, visit_model = published.population, published.visit_model
-        order = np.abs(population.maps @ maps.T).argmax(axis=1)
+        likeness = np.abs(standardised(population.maps) @ standardised(maps).T)
+        warn_of_collapse(likeness.max(axis=1), settings)
+        order = likeness.argmax(axis=1)
     elif settings.method == "dual-regression":
         population = replace(blind, maps=maps[order])
         visit_model = VisitModel(blind.maps, blind.map_variances, blind.variances, 0.0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from lica_nipype.arrays import FloatArray, IntArray, Stack, blocks, parallel_each
 from lica_nipype.errors import InputError, warn
+from lica_nipype.labels import component_names
 from lica_nipype.model.iteration import Checkpoints, Convergence, nearest_orthonormal
 from lica_nipype.model.mixture import Mixture, fit_mixture, mean_limits
 from lica_nipype.model.population import Population
@@ -15,6 +16,7 @@ from lica_nipype.model.unmixing import Unmixing
 from lica_nipype.model.variances import Variances, fit_variances, gls_weights, weighted_sums
 from lica_nipype.model.visit_maps import VisitModel
 from lica_nipype.model.whitening import Allocator, WhitenedScans
+from lica_nipype.phrases import some
 from lica_nipype.settings import Fitting
 
 ERROR_RATE_WARNING = (
@@ -23,6 +25,7 @@ ERROR_RATE_WARNING = (
     "of voxels after 100 iterations and 39% after 500. Use it to replicate published work, and "
     "blind-em to test."
 )
+_LEAST_LIKENESS = 0.6
 _VALUES_IN_A_BLOCK = 2**19
 # A dimension that barely clears the noise would otherwise be scaled without bound.
 _SMALLEST_SIGNAL_SHARE = 0.01
@@ -42,6 +45,19 @@ def check_design(design: FloatArray, subjects: Subjects, settings: Fitting) -> N
         raise InputError(
             f"{settings.method} cannot estimate variances from {len(design)} scans of "
             f"{len(subjects)} people, since the design has as many coefficients. Use blind-em."
+        )
+
+
+def warn_of_collapse(likeness: FloatArray, settings: Fitting) -> None:
+    """Warn of population maps that EM has taken far from every map at which it started.
+
+    `likeness` (q,) is each map's best correlation with those.
+    """
+    if lost := np.array(component_names(len(likeness)))[likeness < _LEAST_LIKENESS].tolist():
+        warn(
+            f"The fit by {settings.method} has collapsed for {some(lost, 20)}: the population map "
+            f"correlates under {_LEAST_LIKENESS} with every map of group ICA, where the fit began. "
+            "Do not interpret it. Use --method blind-em, a simpler design or a lower --max-iter."
         )
 
 

@@ -40,6 +40,7 @@ def _rows(context: Context, findings: pd.DataFrame, judged: Thresholded) -> dict
     peaks = context.regions.set_index("name")[["x", "y", "z"]]
     found = {}
     for measure, table in named_tables(judged.result).items():
+        table = judged.result._of_networks(table)
         table = table.assign(measure=measure, p_study=table["name"].map(p_study).astype(float))
         table["verdict"] = [verdicts.get(name, "") for name in table["name"]]
         table["is_finding"] = table["p_study"] < ALPHA
@@ -73,6 +74,7 @@ def tests(context: Context, show: Gallery, viewer: Viewer | None) -> list[Row]:
         judged, name = Thresholded.of(result), result.name
         counts, tables = judged.significant.sum(axis=1), _rows(context, findings, judged)
         passing = [row for table in tables.values() for row in table["passing"]]
+        in_networks = np.array(summary["SignificantFDR"])[~context.is_artefact]
         most_first = np.argsort(-counts, kind="stable")
         test = {
             "name": name,
@@ -83,7 +85,7 @@ def tests(context: Context, show: Gallery, viewer: Viewer | None) -> list[Row]:
             "column": judged.column,
             "has_fwe": bool(summary["Testing"]["n_permutations"]),
             "voxels": [(i, int(counts[i])) for i in most_first if counts[i]],
-            "fdr_voxels": sum(summary["SignificantFDR"]) if judged.correction == "fwe" else None,
+            "fdr_voxels": int(in_networks.sum()) if judged.correction == "fwe" else None,
             "passing": passing,
             "has_finding": any(row["is_finding"] for row in passing),
             "map": None,

@@ -4,6 +4,8 @@ import re
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
+
 from lica_nipype.images.atlas import AAL
 from lica_nipype.images.grid import SurfaceGrid
 from lica_nipype.images.naming import LEAST_SCORE, SEITZMAN
@@ -16,9 +18,9 @@ from lica_nipype.phrases import count, listed, some
 from lica_nipype.report.citations import WORKS
 from lica_nipype.report.context import Context
 from lica_nipype.settings import AUTO
+from lica_nipype.stats.components import excluded_components
 from lica_nipype.stats.connectivity import RIDGE
 from lica_nipype.stats.design import SUBJECT
-from lica_nipype.stats.group_model import excluded_components
 from lica_nipype.stats.verdicts import LOSS, LOSS_TO_AN_OUTLIER, LOSS_WITH_P
 
 _COMPCOR = (
@@ -56,7 +58,9 @@ class Methods:
         steps = (
             self._sample,
             self._denoising,
+            self._scale,
             fit,
+            self._artefacts,
             self._design,
             self._tests,
             self._measures,
@@ -164,6 +168,34 @@ class Methods:
             text.append("No spatial smoothing was added.")
         return text
 
+    def _scale(self) -> list[str]:
+        if (scale := self._context.model.fit.scale) is None:
+            return []
+        unit, has_mean = self._context.unit, not np.isnan(scale.mean).all()
+        mean = "divided by its mean in that scan, and " * has_mean
+        return [
+            f"Each {unit} was {mean}weighted by the inverse of its noise, which was the standard "
+            "deviation that a scan's leading principal components left. A visit's own noise "
+            "weighted its principal component analysis, and the geometric mean over all visits "
+            "weighted the maps."
+        ]
+
+    def _artefacts(self) -> list[str]:
+        context = self._context
+        if not (judged := context.model.fit.artefacts):
+            return []
+        names, is_marked = np.array(context.components), judged.reasons != ""
+        text = [
+            "Components were classed as networks or artefacts by fixed rules on their maps and "
+            "time courses, without knowledge of covariates or visits.",
+            f"The rules marked {listed(names[is_marked].tolist()) if is_marked.any() else 'none'}.",
+        ]
+        if len(kept := names[is_marked & ~context.is_artefact]):
+            text.append(f"That was overruled for {listed(kept.tolist())}.")
+        if context.is_artefact.any():
+            text.append("Artefacts were left out of the networks' corrections for multiple tests.")
+        return text
+
     def _fit(self) -> list[str]:
         context, settings = self._context, self._settings
         q, method = len(context.components), settings["method"]
@@ -201,6 +233,11 @@ class Methods:
         else:
             kind = "exact" if method == "exact-em" else "subspace-based approximate"
             text.append(f"{model}, by the published {kind} EM algorithm.")
+            if context.record.format_version >= 4:
+                text.append(
+                    "Unlike in that algorithm, group ICA was applied after the visits had been "
+                    "aligned, and the design was not allowed to rotate the mixing matrices."
+                )
         if is_rotated:
             text.append(
                 "The rotation common to all visits was the one that made the mean maps most "
@@ -428,7 +465,13 @@ class Methods:
                 "A network's amplitude was the standard deviation of the time course found by "
                 "regressing the visit on the other participants' mean maps."
             )
-        if len(context.components) > 1 and context.model.fit.noise_gains is not None:
+        if len(context.components) > 1 and context.record.format_version >= 4:
+            text.append(
+                "Correlations were between the time courses found by regressing the visit on the "
+                "part of each of those maps that lay above its median, after the maps had been "
+                "allowed to overlap."
+            )
+        if len(context.components) > 1 and context.model.attenuation is not None:
             text.append("Correlations were corrected for differences in noise between visits.")
         is_model = testing["variance"] == "model"
         variance = self._sandwich() if is_model else "the same variance estimator"

@@ -14,6 +14,7 @@ from lica_nipype.figures.data import MAP_THRESHOLD
 from lica_nipype.images.naming import LEAST_SCORE
 from lica_nipype.report import findings, sections
 from lica_nipype.report.context import Context
+from lica_nipype.report.diagnostics import scale_note
 from lica_nipype.report.gallery import Gallery
 from lica_nipype.report.methods import Methods, as_markdown
 from lica_nipype.report.viewer import Viewer
@@ -45,10 +46,10 @@ def _render(content: dict[str, Any]) -> str:
 
 def _content(context: Context, methods: Methods, show: Gallery) -> dict[str, Any]:
     """Ask for every figure, and return the template's variables."""
-    record, everything = context.record, range(len(context.components))
+    record = context.record
     viewer = Viewer(context) if context.is_volume else None
-    has_pairs = len(everything) > 1
-    tests = findings.tests(context, show, viewer)
+    has_pairs = len(context.networks) > 1
+    tests, cards = findings.tests(context, show, viewer), sections.components(context, show)
     return {
         "lead": findings.lead(context, show),
         "desc": record.desc,
@@ -68,8 +69,10 @@ def _content(context: Context, methods: Methods, show: Gallery) -> dict[str, Any
         "most_people": charts.MOST_PEOPLE,
         "cells": context.cells,
         "sample": sections.sample(context),
-        "overview": show("components", map_figures.plot_components, context, everything),
-        "networks": sections.networks(context, show),
+        "overview": show("components", map_figures.plot_components, context, context.networks),
+        "networks": [card for card in cards if not card["artefact"]],
+        "artefacts": [card for card in cards if card["artefact"]],
+        "scale_note": scale_note(context),
         "strength": show("strength", charts.plot_strength, context),
         "strength_curves": [
             show(f"strength_along-{label}", charts.plot_strength, context, name)

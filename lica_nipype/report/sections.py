@@ -5,18 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lica_nipype.denoise.operator import NETWORK_BAND
 from lica_nipype.figures import charts
 from lica_nipype.figures import maps as map_figures
 from lica_nipype.figures.data import LEAST_STABILITY
 from lica_nipype.figures.quality import plot_quality
 from lica_nipype.inputs.entries import PERSON, VISIT
 from lica_nipype.report.context import Context
-from lica_nipype.report.diagnostics import FAST_HZ, Spectra, artefact_flags, poor_fits, spectra
+from lica_nipype.report.diagnostics import Spectra, doubts, poor_fits, spectra
 from lica_nipype.report.gallery import Gallery
+from lica_nipype.stats.components import excluded_components
 from lica_nipype.stats.design import SESSION, SUBJECT
 from lica_nipype.stats.dropout import COVARIATE, NETWORK
 from lica_nipype.stats.factors import Categorical
-from lica_nipype.stats.group_model import excluded_components
 from lica_nipype.stats.significance import ALPHA
 
 _MOST_CHANGES = 100
@@ -54,15 +55,15 @@ def _spectrum(found: Spectra, index: int) -> dict[str, Any]:
     return {
         "points": " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(xs, ys, strict=True)),
         "highest": found.highest,
-        "mark": 100 * FAST_HZ / found.highest,
+        "mark": 100 * NETWORK_BAND[1] / found.highest,
     }
 
 
-def networks(context: Context, show: Gallery) -> list[dict[str, Any]]:
-    """Return each network's name, measures, artefact flags and figures."""
+def components(context: Context, show: Gallery) -> list[dict[str, Any]]:
+    """Return each component's name, measures, doubts and figures. An artefact gets only its map."""
     found, naming, fit = spectra(context), context.naming, context.model.fit
     excluded = excluded_components(context.testing, len(fit.active))
-    flags, cards = artefact_flags(context, found), []
+    flags, cards = doubts(context), []
     for index, component in enumerate(context.components):
         subject, scan = context.variances.of(index)
         card = {
@@ -79,13 +80,20 @@ def networks(context: Context, show: Gallery) -> list[dict[str, Any]]:
             "between": subject / (subject + scan) if subject > 0 else None,
             "spectrum": found and _spectrum(found, index),
             "flags": flags[index],
+            "artefact": context.is_artefact[index]
+            and fit.artefacts
+            and fit.artefacts.reasons[index],
             "is_excluded": index in excluded,
             "map": None,
             "predictions": None,
             "regions": None,
         }
+        cards.append(card)
         if context.can_draw:
             card["map"] = show(None, map_figures.plot_card, context, index)
+        if card["artefact"]:
+            continue
+        if context.can_draw:
             name = f"{component}_predictions"
             card["predictions"] = show(name, map_figures.plot_predictions, context, index)
         if component in set(context.regions["component"]):
@@ -96,7 +104,6 @@ def networks(context: Context, show: Gallery) -> list[dict[str, Any]]:
             show(f"{component}_along-{label}", charts.plot_trajectories, context, index, name)
             for name, label in context.curves.items()
         ]
-        cards.append(card)
     return cards
 
 

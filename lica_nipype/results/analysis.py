@@ -165,8 +165,8 @@ class Results:
 
     @property
     def metrics(self) -> pd.DataFrame:
-        """A row for each component, with its explained variance, stability and other measures."""
-        return self._table("metrics")
+        """A row for each component, with its name, whether it is an artefact, and its measures."""
+        return self._table("metrics", "name", "artefact_reason")
 
     @property
     def qc(self) -> pd.DataFrame:

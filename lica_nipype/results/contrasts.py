@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -102,6 +103,15 @@ class ContrastResult:
             raise KeyError(f"There is no map called {stat!r}. Choose among {', '.join(MAPS)}.")
         return self._values(stat)
 
+    @property
+    def _artefacts(self) -> list[str]:
+        return self.summary.get("Artefacts", [])
+
+    def _of_networks(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return one of the tables without the rows that hold an artefact."""
+        held = table.filter(["component", "other_component"]).isin(self._artefacts)
+        return table[~held.any(axis=1).astype(bool)]
+
     def _image(self, stat: str) -> Any:
         values = self.values(stat)
         if values is None:
@@ -141,6 +151,7 @@ def run_contrast(
         "NumeratorDegreesOfFreedom": len(contrast.weights),
         "DegreesOfFreedom": test.freedom.tolist(),
         "Testing": settings.options(),
+        "Artefacts": list(compress(model.names, model.artefacts(settings))),
         "SignificantFDR": (test.p_fdr < ALPHA).sum(axis=1).tolist(),
         "SignificantFWE": None if test.p_fwe is None else (test.p_fwe < ALPHA).sum(axis=1).tolist(),
     }
@@ -174,11 +185,15 @@ def run_contrast(
 
 def write_contrast(result: ContrastResult, names: Names, **shared: Any) -> None:
     """Write a contrast's maps and tables. `shared` holds extra fields for their sidecars."""
-    keys = ("Expression", "NumeratorDegreesOfFreedom", "DegreesOfFreedom", "Testing")
+    keys = ("Expression", "NumeratorDegreesOfFreedom", "DegreesOfFreedom", "Testing", "Artefacts")
     fields = {key: result.summary[key] for key in keys} | shared
     # Resampling and the tests of measures use the sandwich variance, whatever --variance says.
     testing = fields["Testing"] | {"variance": "voxelwise"}
-    by_sandwich = {"Expression": result.expression, "Testing": testing}
+    by_sandwich = {
+        "Expression": result.expression,
+        "Testing": testing,
+        "Artefacts": fields["Artefacts"],
+    }
 
     def write(stat: str) -> None:
         path, values = names.group(stat, result.name), result.values(stat)

@@ -7,7 +7,10 @@ from lica_nipype.errors import warn
 from lica_nipype.images.naming import Naming, by_coordinates, by_reference
 from lica_nipype.images.reading import ImageFile
 from lica_nipype.inputs.reference_maps import map_names
+from lica_nipype.settings import Testing
+from lica_nipype.stats.components import marked_artefacts
 from lica_nipype.store.analyses import StoredAnalysis
+from lica_nipype.store.fits import StoredFit
 
 
 def stored_population(analysis: StoredAnalysis) -> FloatArray:
@@ -15,11 +18,23 @@ def stored_population(analysis: StoredAnalysis) -> FloatArray:
     return analysis.files.maps(analysis.fit.names.group("components"), analysis.fit.mask.inside)
 
 
+def name_maps(
+    stored: StoredFit, population: FloatArray, reference: str | None, testing: Testing
+) -> Naming:
+    """Name a fit's networks after the maps in `reference`, or else after bundled coordinates."""
+    mask, space = stored.mask, stored.record.entities.get("space")
+    if reference:
+        file = ImageFile.open(Path(reference))
+        naming = by_reference(population, mask, space, file, map_names(file))
+    else:
+        naming = by_coordinates(population, mask, space)
+    return naming.without(marked_artefacts(stored.fit, testing))
+
+
 def name_networks(
     analysis: StoredAnalysis, population: FloatArray, reference: str | None
 ) -> Naming:
     """Name maps after those in `reference`, else the analysis's own, else bundled coordinates."""
-    mask, space = analysis.fit.mask, analysis.fit.record.entities.get("space")
     own = analysis.description["Settings"].get("reference_maps")
     if not reference and own and not Path(own).is_file():
         warn(
@@ -27,7 +42,5 @@ def name_networks(
             "from them. Give --reference-maps again."
         )
         own = None
-    if path := reference or own:
-        file = ImageFile.open(Path(path))
-        return by_reference(population, mask, space, file, map_names(file))
-    return by_coordinates(population, mask, space)
+    testing = Testing.from_options(analysis.description["Testing"])
+    return name_maps(analysis.fit, population, reference or own, testing)

@@ -28,11 +28,12 @@ class Finding:
 
 
 def who_was_analysed(results: "Results") -> str:
-    """Return a sentence with the numbers of networks, visits and people."""
-    design = results._study.design
+    """Return a sentence with the numbers of networks, artefacts, visits and people."""
+    design, marks = results._study.design, results._group_model.artefacts(results._stored_testing)
+    found = count(int((~marks).sum()), "network")
+    found += f" and {count(int(marks.sum()), 'artefact')}" * bool(marks.any())
     return (
-        f"{count(len(results.component_names), 'network')} in {count(len(design.rows), 'visit')} "
-        f"of {count(len(design.subjects), 'person')}."
+        f"{found} in {count(len(design.rows), 'visit')} of {count(len(design.subjects), 'person')}."
     )
 
 
@@ -69,7 +70,7 @@ def ruled_out(results: "Results") -> str:
         (result.regions, ".0%", "of baseline", "region"),
         (result.strength, ".2g", "in log amplitude", "network's strength"),
     ):
-        limits = table[["ci_low", "ci_high"]].dropna().abs().max(axis=1)
+        limits = result._of_networks(table)[["ci_low", "ci_high"]].dropna().abs().max(axis=1)
         if len(limits):
             usual, widest = (number(x, form) for x in limits.quantile([0.5, 1], "higher"))
             parts.append(

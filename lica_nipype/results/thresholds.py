@@ -8,6 +8,7 @@ import pandas as pd
 
 from lica_nipype.arrays import BoolArray, FloatArray
 from lica_nipype.errors import InputError
+from lica_nipype.labels import component_names
 from lica_nipype.results.contrasts import ContrastResult
 from lica_nipype.stats.significance import ALPHA
 
@@ -59,12 +60,14 @@ class Thresholded:
 
     @cached_property
     def significant(self) -> BoolArray:
-        """(q, voxels) whether each voxel is significant."""
+        """(q, voxels) whether each voxel of a network is significant."""
         counts = self.result.summary.get(f"Significant{self.correction.upper()}")
         if counts is not None and not any(counts):
             return np.zeros(self.z.shape, bool)
-        return self._values(self.column) < self.level
+        is_artefact = np.isin(component_names(len(self.z)), self.result._artefacts)
+        return (self._values(self.column) < self.level) & ~is_artefact[:, None]
 
     def passing(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return the significant rows of one of the contrast's tables, the strongest first."""
+        """Return the networks' significant rows of a contrast's table, the strongest first."""
+        table = self.result._of_networks(table)
         return table[table[self.column].astype(float) < self.level].sort_values("p", kind="stable")

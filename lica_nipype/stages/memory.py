@@ -116,10 +116,15 @@ class HeldAnalysis:
         return {key: x for result in results for key, x in families_of(model, result).items()}
 
     @cached_property
+    def everyone(self) -> Exclusions:
+        """The account of the visits, of which none is left out."""
+        account = Exclusions([visit.record for visit in self.visits], self.settings.fitting)
+        account.reasons.clear()
+        return account
+
+    @cached_property
     def findings(self) -> pd.DataFrame:
         """The table of findings, with their verdicts."""
-        everyone = Exclusions([visit.record for visit in self.visits], self.settings.fitting)
-        everyone.reasons.clear()
-        quality = visit_quality(everyone.rows({}), everyone.visits(), self.design)
+        quality = visit_quality(self.everyone.rows({}), self.everyone.visits(), self.design)
         contrasts = asked_contrasts(self.design, self.settings.questions)[0]
         return judged_findings(self.families, contrasts, self.design, quality)

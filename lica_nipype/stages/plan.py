@@ -37,10 +37,11 @@ from lica_nipype.stages.plan_visits import PlannedVisit, plan_visits
 from lica_nipype.stages.project import Projector
 from lica_nipype.stages.sizing import Size
 from lica_nipype.stats.balance import warn_of_imbalance
+from lica_nipype.stats.components import tested_components
 from lica_nipype.stats.contrasts import Contrast
 from lica_nipype.stats.expressions import parse_expression, split_name
 from lica_nipype.stats.formula import parse_formula
-from lica_nipype.stats.group_model import check_variance, tested_components
+from lica_nipype.stats.group_model import check_variance
 from lica_nipype.store.dataset import check_desc, check_ours, check_writable
 from lica_nipype.store.fits import fits_in
 from lica_nipype.store.reductions import Storage, stored_in

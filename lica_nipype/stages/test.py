@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from lica_nipype.arrays import parallel_map
 from lica_nipype.errors import InputError, collect_warnings
@@ -30,6 +29,7 @@ from lica_nipype.inputs.reference_group import reference_visits
 from lica_nipype.labels import component_names
 from lica_nipype.progress import log, track
 from lica_nipype.results.contrasts import run_contrast, write_contrast
+from lica_nipype.results.metrics import write_metrics
 from lica_nipype.results.scrutiny import families_of, judged_findings, visit_quality, write_dropout
 from lica_nipype.results.tables import (
     qc_table,
@@ -41,13 +41,9 @@ from lica_nipype.results.tables import (
 )
 from lica_nipype.results.values import Values, retested_regions, write_values
 from lica_nipype.settings import Fitting, Settings, Testing
+from lica_nipype.stats.components import excluded_components, tested_components, warn_of_artefacts
 from lica_nipype.stats.contrasts import Contrast
-from lica_nipype.stats.group_model import (
-    GroupModel,
-    excluded_components,
-    tested_components,
-    warn_of_variance,
-)
+from lica_nipype.stats.group_model import GroupModel, warn_of_variance
 from lica_nipype.stats.individuals import individual_changes
 from lica_nipype.stats.measures import Family
 from lica_nipype.stats.verdicts import MOTION
@@ -121,6 +117,7 @@ def analyse(
         model = GroupModel(stored.fit, study.design, Fitting.from_options(stored.record.options))
         model.warn_of_imbalance(contrasts, stored.record.visits)
         warn_of_variance(settings.testing)
+        warn_of_artefacts(stored.fit, settings.testing)
         write_population(names, mask, model.population, settings.outputs.write_variances)
         shared = {"Components": model.names, "Formula": settings.modelling.formula}
 
@@ -139,6 +136,7 @@ def analyse(
         _write_findings(stored, model, contrasts, answers, settings.testing, atlas)
         for pattern in patterns:
             _write_prediction(stored, model, pattern, settings.testing)
+        write_metrics(stored, model, settings)
         _write_tables(stored, model, study)
         if is_reference is not None:
             logs = np.array([visit["log_dimensions"] for visit in stored.record.visits])
@@ -204,25 +202,7 @@ def _write_prediction(
 
 
 def _write_tables(stored: StoredFit, model: GroupModel, study: StudyDesign) -> None:
-    names, fit, population = stored.names, model.fit, model.population
-    centred = population.maps - population.maps.mean(axis=1, keepdims=True)
-    unit = centred / np.maximum(centred.std(axis=1, keepdims=True), 1e-30)
-    squared = unit * unit
-    metrics = {
-        "component": model.names,
-        "explained_variance": fit.explained_variance,
-        "stability": fit.stability,
-        "mean_fit": fit.scan_fits.mean(axis=0),
-        "subject_variance": population.variances.subject,
-        "scan_variance": population.variances.scan,
-        "active_share": (population.active_probability > 0.5).mean(axis=1),
-        "skewness": (squared * unit).mean(axis=1),
-        "kurtosis": (squared * squared).mean(axis=1) - 3,
-        "mean_amplitude": fit.amplitudes.mean(axis=0),
-    }
-    if fit.present is not None:
-        metrics |= {"template_r": fit.template_r, "present": np.where(fit.present, "true", "false")}
-    write_table(names.group("metrics"), pd.DataFrame(metrics), "A row for each component.")
+    names, fit = stored.names, model.fit
     write_table(
         names.group("design"),
         with_session_ids(study.design.table),

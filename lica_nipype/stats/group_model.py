@@ -19,6 +19,7 @@ from lica_nipype.model.scan_quality import noise_gains
 from lica_nipype.model.voxel_scale import unit_of
 from lica_nipype.settings import Fitting, Testing
 from lica_nipype.stats.balance import too_predicted, warn_of_imbalance
+from lica_nipype.stats.components import excluded_components, marked_artefacts, tested_components
 from lica_nipype.stats.connectivity import pairs_z, partial_correlations
 from lica_nipype.stats.contrasts import Contrast
 from lica_nipype.stats.design import Design
@@ -28,38 +29,6 @@ from lica_nipype.stats.region_tests import RegionTests, is_absent_at_baseline
 
 _WORTH_A_WARNING = 0.01
 LEAST_OF_A_REGION = 0.8
-
-
-def chosen_components(
-    written: tuple[str, ...], q: int, option: str = "--test-components"
-) -> list[int]:
-    """Return the indices of components written as 3 or IC03, or all if none is written."""
-    digits = [text.upper().removeprefix("IC") for text in written]
-    for text, number in zip(written, digits, strict=True):
-        if not (number.isdecimal() and len(number) < 6 and 1 <= int(number) <= q):
-            raise InputError(f"{option} {text}: give numbers from 1 to {q}.")
-    return sorted({int(number) - 1 for number in digits}) or list(range(q))
-
-
-def excluded_components(settings: Testing, q: int) -> list[int]:
-    """Return the indices of the components that are left out of every test."""
-    written = settings.exclude_components
-    return chosen_components(written, q, "--exclude-components") if written else []
-
-
-def tested_components(settings: Testing, q: int) -> list[int]:
-    """Return the indices of the components to test."""
-    excluded = excluded_components(settings, q)
-    kept_components(settings, q)  # which refuses bad numbers
-    if tested := [x for x in chosen_components(settings.test_components, q) if x not in excluded]:
-        return tested
-    raise InputError("--exclude-components leaves no network to test. Exclude fewer.")
-
-
-def kept_components(settings: Testing, q: int) -> list[int]:
-    """Return the indices of the components that count as networks, whatever the rules say."""
-    written = settings.keep_components
-    return chosen_components(written, q, "--keep-components") if written else []
 
 
 def check_variance(settings: Testing, design: Design) -> None:
@@ -112,11 +81,8 @@ class GroupModel:
         return maps * self.scales[scan, :, None] * self.unit
 
     def artefacts(self, settings: Testing) -> BoolArray:
-        """Mark the components (q,) that the fit judged to be artefacts and that are not kept."""
-        found, q = self.fit.artefacts, len(self.names)
-        marks = found.reasons != "" if found else np.zeros(q, bool)
-        marks[kept_components(settings, q)] = False
-        return marks
+        """Mark the components (q,) that count as artefacts."""
+        return marked_artefacts(self.fit, settings)
 
     def hold_artefacts(self, names: Sequence[str], settings: Testing) -> BoolArray:
         """Mark the names, such as IC01_IC02 or IC01_R1, that hold an artefact."""

@@ -102,7 +102,7 @@ class VisitRecord:
 
     @property
     def made_with(self) -> dict[str, Any]:
-        """The options that decide a reduction. One that is newer than the record has its default."""
+        """The options that decide a reduction. Any newer than the record has its default."""
         return Denoising.from_options(self.denoising).options() | {"voxel_scale": self.voxel_scale}
 
     def sort_key(self) -> tuple[object, ...]:

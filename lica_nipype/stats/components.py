@@ -1,0 +1,63 @@
+"""Which components are tested, which are left out, and which count as artefacts."""
+
+import numpy as np
+
+from lica_nipype.arrays import BoolArray
+from lica_nipype.errors import InputError, warn
+from lica_nipype.labels import component_names
+from lica_nipype.model.fit import Fit
+from lica_nipype.phrases import some
+from lica_nipype.settings import Testing
+
+
+def chosen_components(
+    written: tuple[str, ...], q: int, option: str = "--test-components"
+) -> list[int]:
+    """Return the indices of components written as 3 or IC03, or all if none is written."""
+    digits = [text.upper().removeprefix("IC") for text in written]
+    for text, number in zip(written, digits, strict=True):
+        if not (number.isdecimal() and len(number) < 6 and 1 <= int(number) <= q):
+            raise InputError(f"{option} {text}: give numbers from 1 to {q}.")
+    return sorted({int(number) - 1 for number in digits}) or list(range(q))
+
+
+def excluded_components(settings: Testing, q: int) -> list[int]:
+    """Return the indices of the components that are left out of every test."""
+    written = settings.exclude_components
+    return chosen_components(written, q, "--exclude-components") if written else []
+
+
+def tested_components(settings: Testing, q: int) -> list[int]:
+    """Return the indices of the components to test."""
+    excluded = excluded_components(settings, q)
+    kept_components(settings, q)  # which refuses bad numbers
+    if tested := [x for x in chosen_components(settings.test_components, q) if x not in excluded]:
+        return tested
+    raise InputError("--exclude-components leaves no network to test. Exclude fewer.")
+
+
+def kept_components(settings: Testing, q: int) -> list[int]:
+    """Return the indices of the components that count as networks, whatever the rules say."""
+    written = settings.keep_components
+    return chosen_components(written, q, "--keep-components") if written else []
+
+
+def marked_artefacts(fit: Fit, settings: Testing) -> BoolArray:
+    """Mark the components (q,) that the fit judged to be artefacts and that are not kept."""
+    q = len(fit.active)
+    marks = fit.artefacts.reasons != "" if fit.artefacts else np.zeros(q, bool)
+    marks[kept_components(settings, q)] = False
+    return marks
+
+
+def warn_of_artefacts(fit: Fit, settings: Testing) -> None:
+    """Warn if components that were asked for by number, or all that are tested, are artefacts."""
+    marks = marked_artefacts(fit, settings)
+    tested, names = tested_components(settings, len(marks)), component_names(len(marks))
+    marked = [names[index] for index in tested if marks[index]]
+    if marked and (settings.test_components or len(marked) == len(tested)):
+        warn(
+            f"These components are marked as artefacts, so they cannot give a finding: "
+            f"{some(marked, 20)}. _metrics.tsv says why. If they are networks, give "
+            "--keep-components. If no network was found, raise -n or denoise more."
+        )
