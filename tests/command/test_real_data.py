@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.studies import match, smith_networks
+from benchmarks.studies import match, smith_in_large_voxels, smith_networks, standardised
 from lica_nipype import load_results
 from tests.command.studies import POPULATION, Study
 
@@ -36,6 +36,19 @@ def test_ds000220_gives_known_networks_and_honest_p_values(real_data, tmp_path):
             (relabelled.test("[arm=a, session=1] - [arm=b, session=1]").values("p") < 0.05).mean()
         )
     assert 0.03 <= np.mean(rates) <= 0.07
+
+
+def test_real_voxels_give_known_networks_and_marked_rims(real_data, tmp_path):
+    study = Study(tmp_path)
+    subprocess.run([sys.executable, real_data / "voxels/make_bids.py", study.data], check=True)
+    study.run("--nuisance-regressors", "none", "--smoothing", 0, "-n", 20, "--formula", "")
+    results = load_results(study.out)
+    mask, metrics = results.mask.get_fdata() > 0, results.metrics
+    smith, maps = smith_in_large_voxels(mask, results.mask.affine), study.values(POPULATION)[mask].T
+    assert match(smith, maps)[2].mean() >= 0.64
+    best = (standardised(maps) @ standardised(smith).T).max(axis=1)
+    assert not metrics.artefact[best >= 0.5].any() and metrics.name[metrics.artefact].isna().all()
+    assert metrics.artefact_reason.dropna().str.startswith("rim").sum() >= 5
 
 
 @pytest.mark.parametrize("n_subjects", [1, 4])

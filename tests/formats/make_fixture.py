@@ -38,6 +38,7 @@ def store(scratch, target):
         "amplitudes": results.amplitudes[results.component_names].to_numpy()[:3].tolist(),
         "gap_z": results.contrasts["gap"].values("z")[:, 200:204].tolist(),
         "change_z": change.values("z")[:, 200:204].tolist(),
+        "values": results.values.query("measure != 'cluster'")["value"][:30].tolist(),
     }
     (target / "expected.json").write_text(json.dumps(numbers, indent=1) + "\n")
 

@@ -14,6 +14,7 @@ from lica_nipype.store.versions import FORMAT_VERSION
 from tests.execution.commands import run
 
 FIXTURES = [Path(__file__).parent / f"version{n + 1}" for n in range(FORMAT_VERSION)]
+FIXTURES.append(Path(__file__).parent / "version3-0.3.1")  # as commit 974abdb wrote it
 
 
 @pytest.fixture(params=FIXTURES, ids=lambda path: path.name)
@@ -29,6 +30,10 @@ def expected(stored):
 @pytest.fixture
 def out(stored, tmp_path):
     return shutil.copytree(stored / "out", tmp_path / "out")
+
+
+def scale_of(stored):
+    return "none" if stored.name < "version4" else "noise"
 
 
 def test_load_results_gives_the_stored_numbers(stored, expected):
@@ -50,6 +55,8 @@ def test_new_questions_can_be_asked_of_it(stored, expected):
     results = load_results(stored / "out")
     change = results.test("[session=2] - [session=1]", n_permutations=0)
     assert_allclose(change.values("z")[:, 200:204], expected["change_z"], atol=1e-3)
+    values = results.values.query("measure != 'cluster'")["value"][:30]
+    assert_allclose(values, expected["values"], rtol=1e-5)
     other = results.with_design("age", covariates=stored / "study" / "participants.tsv")
     assert other.design["age"].nunique() == 6
 
@@ -73,6 +80,7 @@ def test_group_goes_on_from_it(stored, expected, out, keeps_fit):
         shutil.rmtree(next(out.glob("tpl-*")))
     printed = run(stored / "study", out, usual=expected["options"])
     assert "the 12 visits stored" in printed and len(load_results(out).regions) >= 4
+    assert ("A change of coil can then pass" in printed) == (scale_of(stored) == "none")
     assert ("numbers (IC01, IC02, ...), may change" in printed) == (
         keeps_fit and stored.name == "version1"
     )
@@ -81,6 +89,38 @@ def test_group_goes_on_from_it(stored, expected, out, keeps_fit):
     ]
     # Another release may fit a little differently.
     assert np.abs(np.corrcoef(*maps)[:2, 2:]).max(axis=1).min() > 0.98
+
+
+def test_it_serves_as_networks_for_its_own_visits(stored, expected, out):
+    run(
+        stored / "study",
+        out,
+        "--networks",
+        stored / "out",
+        "--desc",
+        "again",
+        usual=expected["options"],
+    )
+    first, again = load_results(stored / "out"), load_results(out, "again")
+    assert again.description["Settings"]["voxel_scale"] == scale_of(stored)
+    maps = (x.visit_maps("04", "2", shrunk=False).get_fdata().ravel() for x in (first, again))
+    assert np.corrcoef(*maps)[0, 1] > 0.97
+
+
+def test_its_settings_keep_their_scale(stored, out):
+    settings = stored / "out" / "logs" / "desc-lica_settings.json"
+    printed = run(stored / "study", out, "--config-file", settings, usual=[])
+    assert "A change of coil" not in printed
+    written = json.loads((out / "logs" / settings.name).read_text())
+    assert (written["voxel_scale"], written["FormatVersion"]) == (scale_of(stored), FORMAT_VERSION)
+
+
+def test_its_visits_are_not_fitted_on_another_scale(stored, expected, out):
+    other = {"none": "noise", "noise": "none"}[scale_of(stored)]
+    printed = run(
+        stored / "study", out, "--voxel-scale", other, usual=expected["options"], status=2
+    )
+    assert f"the stored visits were made with {scale_of(stored)}" in printed
 
 
 def test_its_report_is_built_and_nothing_else_changes(stored, out):

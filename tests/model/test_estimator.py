@@ -1,14 +1,13 @@
 """LongitudinalICA against planted truth."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from sklearn.base import clone
 
 from benchmarks import planting
-from benchmarks.studies import CHANGE, denoised, match, mean_correlation, rescaled
+from benchmarks.studies import CHANGE, denoised, match, mean_correlation
 from lica_nipype import InputError, LicaWarning, LongitudinalICA
 from lica_nipype.simulate import simulate
 
@@ -32,7 +31,7 @@ def arrays(study):
 
 @pytest.fixture(scope="module")
 def model(arrays):
-    return arrays.fit("auto", formula="group")
+    return arrays.estimator("auto", formula="group")
 
 
 def test_networks_and_their_number_are_recovered(study, arrays, model):
@@ -55,12 +54,12 @@ def test_a_planted_change_is_found_and_the_rest_holds_its_level(study, model):
 
 
 def test_the_default_fit_is_blind_to_the_design_and_to_threads(arrays):
-    other = arrays.fit(4, formula="age + sex", n_jobs=2)
-    assert np.array_equal(other.visit_maps_, arrays.fit(4, formula="group").visit_maps_)
+    other = arrays.estimator(4, formula="age + sex", n_jobs=2)
+    assert np.array_equal(other.visit_maps_, arrays.estimator(4, formula="group").visit_maps_)
 
 
 def test_signal_scale_multiplies_by_the_time_courses_deviation(arrays, model):
-    signal = arrays.fit(4, formula="group", map_scale="signal")
+    signal = arrays.estimator(4, formula="group", map_scale="signal")
     deviations = model.time_courses_[3].std(axis=0, ddof=1)
     np.testing.assert_allclose(
         signal.visit_maps_[3], model.visit_maps_[3] * deviations[:, None], rtol=1e-3, atol=1e-4
@@ -89,7 +88,7 @@ def test_every_method_recovers_the_papers_study(method, n_states):
     arrays = denoised(study)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        model = arrays.fit(3, formula="group", method=method, n_states=n_states, max_iter=15)
+        model = arrays.estimator(3, formula="group", method=method, n_states=n_states, max_iter=15)
     order, _, r = match(study.population_maps, model.components_)
     assert r.min() > 0.85
     assert mean_correlation(arrays.time_courses[0].T, model.time_courses_[0].T[order]) > 0.95
@@ -100,19 +99,19 @@ def test_every_method_recovers_the_papers_study(method, n_states):
 
 @pytest.mark.parametrize("q", [4, 6])
 def test_strong_artefacts_do_not_displace_a_network(study, arrays, q):
-    rng, series = np.random.default_rng(0), []
-    for scan in arrays.series:
-        spots = rng.laplace(size=(3, scan.shape[1])) ** 3
-        series.append(
-            scan + rng.laplace(size=(len(scan), 3)) @ (spots / spots.std()) * 2 * scan.std()
-        )
-    found = replace(arrays, series=series).fit(q, max_iter=200).components_
+    rng = np.random.default_rng(0)
+
+    def with_spots(scan):
+        spots, size = rng.laplace(size=(3, scan.shape[1])) ** 3, 2 * scan.std(axis=0).mean()
+        return scan + rng.laplace(size=(len(scan), 3)) @ (spots / spots.std()) * size
+
+    found = arrays.changed(with_spots).estimator(q, max_iter=200).components_
     assert match(study.population_maps, found)[2].min() > 0.9
 
 
 def test_running_out_of_iterations_warns_with_a_number(arrays):
     with pytest.warns(LicaWarning, match=r"did not converge in 1 iterations.*changed by 0\.\d+"):
-        assert not arrays.fit(4, max_iter=1).converged_
+        assert not arrays.estimator(4, max_iter=1).converged_
 
 
 @pytest.mark.parametrize(
@@ -140,16 +139,17 @@ def test_a_noisier_visit_is_corrected_for_or_else_pointed_out():
     for seed in range(4):
         size = {"n_subjects": 16, "n_networks": 4, "voxel_size": 12}
         study = simulate(seed=seed, effect=0, global_signal=False, **size)
-        arrays = denoised(study, is_light=True)
-        for index in np.flatnonzero(study.table.session_id == "ses-3"):
-            arrays.series[index] += rng.normal(0, 12, arrays.series[index].shape)
-        model, other = (arrays.fit(4, method=x) for x in ("blind-em", "dual-regression"))
+        arrays = denoised(study, is_light=True).changed(
+            lambda scan: scan * rng.normal(1, 0.012, scan.shape), study.table.session_id == "ses-3"
+        )
+        model, other = (arrays.estimator(4, method=x) for x in ("blind-em", "dual-regression"))
+        signal = arrays.estimator(4, map_scale="signal")
         with pytest.warns(LicaWarning, match="stand out less from the noise on one side"):
             tests = [(other, other.test(CHANGE))]
         with pytest.warns(LicaWarning, match="Maps and regions are corrected for that"):
             tests.append((model, model.test(CHANGE)))
         with warnings.catch_warnings(action="error"):
-            tests.append((model, rescaled(model, "signal").test(CHANGE)))
+            tests.append((model, signal.test(CHANGE)))
         for fitted, test in tests:
             order = match(study.population_maps, fitted.components_)[0]
             rejected.append((test.p[order][study.nodes > 0] < 0.05).mean())
@@ -159,7 +159,7 @@ def test_a_noisier_visit_is_corrected_for_or_else_pointed_out():
 
 def test_a_change_in_one_network_is_not_taken_for_noise():
     study = simulate(n_subjects=16, n_networks=6, voxel_size=12, effect=0.7)
-    model = denoised(study).fit(6, formula="group", n_restarts=2)
+    model = denoised(study).estimator(6, formula="group", n_restarts=2)
     with warnings.catch_warnings(action="error"):
         assert model.test(DECLINE).p.min() < 1e-3
 
@@ -170,8 +170,8 @@ def test_strength_has_the_planted_size_although_the_later_runs_are_half_as_long(
         poor = {"poor_visit": 2, "poor_length": 0.5, "n_volumes": 240, "voxel_size": 10}
         study = planting.simulated(seed, strength_effect=1 - np.exp(-0.5), **poor)
         model = denoised(study).fit(8, formula="group")
-        order = match(study.population_maps, model.components_)[0]
+        order = match(study.population_maps, model.components)[0]
         change = "[group=patient, session=2] - [group=patient, session=1]"
-        effects.append(planting.run(model, "strength", change, 0).effect.to_numpy()[order])
+        effects.append(model.table("strength", change, n_permutations=0).effect.loc[order])
     planted, unchanged = np.mean(effects, axis=0)[1], np.delete(effects, 1, axis=1)
     assert planted == pytest.approx(-0.5, rel=0.2) and abs(unchanged.mean()) < 0.04

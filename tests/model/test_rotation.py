@@ -24,6 +24,6 @@ def test_sources_are_found_whether_they_have_one_side_or_two(n_two_sided):
 
 def test_another_seed_gives_the_same_networks_in_the_same_order_and_signs():
     arrays = denoised(simulate(n_subjects=8, n_visits=2, voxel_size=12))
-    first, *others = (arrays.fit(10, random_state=seed).components_ for seed in range(3))
+    first, *others = (arrays.fit(10, random_seed=seed).components for seed in range(3))
     for other in others:
         assert np.diag(np.corrcoef(first, other), 10).min() > 0.999

@@ -5,7 +5,6 @@ import re
 import shutil
 import subprocess
 import sys
-from dataclasses import replace
 from xml.etree import ElementTree
 
 import nibabel as nib
@@ -16,7 +15,7 @@ import pytest
 from lica_nipype import load_results
 from lica_nipype.errors import InputError, LicaWarning
 from lica_nipype.report.context import Context
-from lica_nipype.report.diagnostics import artefact_flags, poor_fits, spectra
+from lica_nipype.report.diagnostics import doubts, poor_fits, scale_note, spectra
 from lica_nipype.report.methods import Methods
 from tests.report.trees import (
     MARKUP,
@@ -153,19 +152,10 @@ def test_lost_reference_maps_are_told_of(results, tmp_path):
     assert len(caught) == 1
 
 
-def test_artefacts_are_flagged_and_networks_are_not(results):
+def test_spectra_add_up_and_networks_are_not_doubted(results):
     context = changed(results)
-    found = spectra(context)
-    np.testing.assert_allclose(found.power.sum(axis=1), 1, atol=0.01)
-    assert artefact_flags(context, found) == [[], [], []]
-
-    places = context.mask.grid.coordinates(np.flatnonzero(context.mask.inside))
-    context = changed(results)
-    context.maps = results._figures.maps.copy()
-    context.maps[0] = blobs(places, [(-26, -14, 32), (26, -14, 32)]) ** 2
-    flags = artefact_flags(context, replace(found, fast_share=np.array([0.1, 0.1, 0.7])))
-    assert "outside grey matter" in flags[0][0]
-    assert flags[1:] == [[], ["70% of its power is above 0.1 Hz"]]
+    np.testing.assert_allclose(spectra(context).power.sum(axis=1), 1, atol=0.01)
+    assert doubts(context) == [[], [], []] and not scale_note(context)
 
 
 def test_a_visit_that_fits_badly_is_listed(results):
