@@ -110,7 +110,7 @@ def falling_strength(arrays, seed):
     }
 
 
-def simulated(n_studies=200):
+def simulated(n_studies=120):
     """Each study is analysed as it is, and again with each planted change."""
     nulls, rows, compared = [], [], []
     for seed in range(3000, 3000 + n_studies):

@@ -3,6 +3,7 @@
 python -m benchmarks.scanner [networks] [marks] [simulated_marks] [changes] [without_a_mean]
 """
 
+import re
 from dataclasses import replace
 from itertools import combinations
 
@@ -81,13 +82,19 @@ def smooth_field(mask, rng):
     return (field - field[mask].mean()) / field[mask].std()
 
 
+def noise_of(series):
+    """The standard deviation of what 15 components leave."""
+    left, sizes, right = np.linalg.svd(series - series.mean(axis=0), full_matrices=False)
+    return np.linalg.norm(sizes[15:, None] * right[15:], axis=0) / np.sqrt(len(left) - 16)
+
+
 def scanner_changes(arrays, rng):
     """Functions that change a scan's series (volumes, voxels), all in the same way."""
     mask, places = arrays.mask, np.argwhere(arrays.mask).T
     field = smooth_field(mask, rng)[mask]
     is_in_front = (arrays.affine[1, :3] @ places + arrays.affine[1, 3]) > 0
-    shifts = np.zeros(places.shape)
-    shifts[np.abs(arrays.affine[1, :3]).argmax()] = smooth_field(mask, rng)[mask] * 2 / VOXEL_MM
+    forwards = np.eye(3)[np.abs(arrays.affine[1, :3]).argmax(), :, None] / VOXEL_MM
+    shifts = smooth_field(mask, rng)[mask]
 
     def through(operation):
         """Apply an operation on volumes, without mixing in what lies outside the mask."""
@@ -99,11 +106,11 @@ def scanner_changes(arrays, rng):
 
         return change
 
+    def distorted(mm):
+        return through(lambda x: ndimage.map_coordinates(x, places + forwards * mm, order=1))
+
     def noisier(series):
-        """Noise is what 15 components leave."""
-        left, sizes, right = np.linalg.svd(series - series.mean(axis=0), full_matrices=False)
-        noise = np.linalg.norm(sizes[15:, None] * right[15:], axis=0) / np.sqrt(len(left) - 16)
-        return series + rng.standard_normal(series.shape) * noise * is_in_front
+        return series + rng.standard_normal(series.shape) * noise_of(series) * is_in_front
 
     return {
         "nothing": lambda series: series,
@@ -111,21 +118,20 @@ def scanner_changes(arrays, rng):
         "a coil field of 25%": lambda series: series * np.exp(0.25 * field),
         "twice the noise variance in front": noisier,
         "a blur of 8 mm": through(lambda x: ndimage.gaussian_filter(x, 8 / 2.355 / VOXEL_MM)[mask]),
-        "a distortion of 2 mm": through(
-            lambda x: ndimage.map_coordinates(x, places + shifts, order=1)
-        ),
+        "a distortion of up to 2 mm": distorted(2 * shifts / np.abs(shifts).max()),
+        "a distortion with an SD of 2 mm": distorted(2 * shifts),
     }
 
 
-def changed_studies(n_studies, then=None):
+def changed_studies(n_studies, chosen=""):
     """Yield the halved runs in random order, with each change of scanner at the second visit."""
     halves = studies.real_voxels(is_halved=True)
     for seed in range(n_studies):
         rng = np.random.default_rng(seed)
         arrays = replace(halves, table=planting.shuffled(halves.table, rng))
         for name, change in scanner_changes(arrays, rng).items():
-            own = arrays.changed(change, planting.sides(arrays.table)[0])
-            yield name, own.changed(then) if then else own
+            if re.search(chosen, name):
+                yield name, arrays.changed(change, planting.sides(arrays.table)[0])
 
 
 def false_changes(analysis):
@@ -134,9 +140,9 @@ def false_changes(analysis):
     return analysis.rejections(CHANGE) | row
 
 
-def changes(n_studies=40):
+def changes(n_studies=40, chosen=""):
     rows = []
-    for name, arrays in changed_studies(n_studies):
+    for name, arrays in changed_studies(n_studies, chosen):
         for scale in ("noise", "none") if name.endswith("10%") else ("noise",):
             found = false_changes(arrays.fit(14, voxel_scale=scale))
             rows.append({"change": name, "scale": scale} | found)
@@ -146,18 +152,19 @@ def changes(n_studies=40):
 WITHOUT_A_MEAN = {
     "centred": lambda x: x - x.mean(axis=0),
     "z-scored": lambda x: (x - x.mean(axis=0)) / x.std(axis=0),
+    "divided by its own noise": lambda x: (x - x.mean(axis=0)) / noise_of(x),
 }
 
 
-def without_a_mean(n_studies=20):
+def without_a_mean(n_studies=10):
     rows = []
     for kind, removal in WITHOUT_A_MEAN.items():
         arrays = studies.real_voxels().changed(removal)
         r = [smith_match(arrays, arrays.fit(q).components).mean() for q in (14, 20)]
         print(f"{kind}: the match with Smith's networks is {r[0]:.3f} and {r[1]:.3f}")
-        for name, own in changed_studies(n_studies, removal):
-            if "coil" in name or "noise" in name:
-                rows.append({"data": kind, "change": name} | false_changes(own.fit(14)))
+        for name, own in changed_studies(n_studies, "10%|noise"):
+            found = false_changes(own.changed(removal).fit(14))
+            rows.append({"data": kind, "change": name} | found)
     summarise("Nothing changed in the brain", rows, ("data", "change"))
 
 

@@ -28,7 +28,7 @@ def pulsing(tmp_path_factory):
     for path in study.inputs("_bold.nii.gz"):
 
         def pulse(data, _, size=0.06 if "ses-2" in path.name else 0.03):
-            white = rng.normal(0, 0.5, data.shape) + rng.normal(size=data.shape[-1])
+            white = rng.normal(size=data.shape) + rng.normal(size=data.shape[-1])
             data[:] = data * (1 + size * vessel[..., None] * white)
 
         edit_image(path, pulse)

@@ -36,7 +36,8 @@ def test_another_coil_changes_no_test_unless_voxels_keep_their_units():
     )
     before, after = (x.fit(4).table("regions", CHANGE, n_permutations=0) for x in (plain, changed))
     assert_allclose(after.effect, before.effect, atol=0.02)
-    assert changed.fit(4, voxel_scale="none").rejections(CHANGE)["regions"] > 0.4
+    before, after = (x.fit(4, voxel_scale="none").rejections(CHANGE) for x in (plain, changed))
+    assert after["voxels"] > 2 * before["voxels"]
 
 
 def test_more_noise_in_part_of_the_brain_is_no_change_of_map():

@@ -116,6 +116,15 @@ def test_bad_arguments_exit_2_and_write_nothing(arguments, named, tmp_path, monk
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
 
 
+def test_a_record_without_the_scanners_keys_has_no_scanner(tmp_path):
+    assert main([str(tmp_path / "new"), *TINY, "--no-scanner"]) == 0
+    record = json.loads((tmp_path / "new/code/simulation.json").read_text())
+    older = {k: v for k, v in record.items() if k not in ("scanner", "coil_visit", "coil_change")}
+    (path := tmp_path / "simulation.json").write_text(json.dumps(older))
+    assert main([str(tmp_path / "old"), "--config-file", str(path)]) == 0
+    assert contents(tmp_path / "old") == contents(tmp_path / "new")
+
+
 def test_help_does_not_wait_for_numpy():
     command = [sys.executable, "-X", "importtime", "-m", "lica_nipype.cli.simulate", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
