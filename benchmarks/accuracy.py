@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import stats
 
 from benchmarks import studies
-from benchmarks.peer import canica_dual_regression
 from benchmarks.studies import AT_LAST, DECLINE, match, mean_correlation, show
 from lica_nipype.simulate import simulate
 
@@ -51,7 +50,7 @@ def one_study(seed, **options):
         p_values = [own.test(contrast).p for contrast in (DECLINE, AT_LAST)]
         scores = score(study, arrays, own.components, own.visit_maps, p_values)
         yield {"method": name, "auto": chosen} | scores
-    population, visits = canica_dual_regression(arrays.series, arrays.mask, arrays.affine, 8, seed)
+    population, visits = arrays.peer(8, seed)
     yield {"method": "CanICA + dual regression"} | score(
         study, arrays, population, visits, welch(visits, arrays.table)
     )
@@ -62,7 +61,7 @@ def real_study(n_seeds):
     smith = studies.smith_networks(arrays.mask, arrays.affine)
     for seed in range(n_seeds):
         ours = arrays.fit(14, random_seed=seed).components
-        theirs = canica_dual_regression(arrays.series, arrays.mask, arrays.affine, 14, seed)[0]
+        theirs = arrays.peer(14, seed)[0]
         yield {
             "seed": seed,
             "blind-em": match(smith, ours)[2].mean(),
@@ -85,7 +84,7 @@ def artefacts():
     """Where the gain in power lies, and what less noise does to unchanged nodes."""
     for noise, strength in ((0.9, 2), (0.9, 3), (0.55, 1)):
         title = f"--noise {noise} --artefact-strength {strength}"
-        compare(title, 10, artefact_strength=strength, noise=noise)
+        compare(title, 5, artefact_strength=strength, noise=noise)
 
 
 def ceiling():

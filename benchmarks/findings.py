@@ -1,6 +1,6 @@
 """Whether region tests find what was planted, at its size, and nothing else.
 
-python -m benchmarks.findings [simulated] [large] [real_null] [real_power] [tail]
+python -m benchmarks.findings [simulated] [rivals] [large] [real_null] [real_power] [tail]
 """
 
 from dataclasses import replace
@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from benchmarks import planting, studies
-from benchmarks.peer import canica_dual_regression
 from benchmarks.planting import DECLINE, planted, sides, summarise
 from benchmarks.studies import match, standardised
 from lica_nipype.model.variances import fit_variances
@@ -34,7 +33,7 @@ def false_findings(analysis):
     return row
 
 
-def real_null(n_studies=200):
+def real_null(n_studies=100):
     """The fit never sees the labels, so one serves. Copies of a parcel's voxel are left out."""
     analysis, arrays, rng = planting.real_fit(), planting.real(), np.random.default_rng(0)
     testable = np.zeros(analysis.mask.size, bool)
@@ -84,11 +83,11 @@ def falling_node(arrays, seed, fall, **options):
     return study, arrays, analysis, network, scores
 
 
-def rivals(study, arrays, analysis, network):
+def rival_scores(study, arrays, analysis, network):
     """Whether our voxels find the node, and dual regression's maps on either of two scales."""
     design, changed = analysis.design, study.changed[0]
     found = {"our voxels": finds(analysis.fit.unmixed, design, network, changed, "voxel", None)}
-    population, maps = canica_dual_regression(arrays.series, arrays.mask, arrays.affine, 8)
+    population, maps = arrays.peer(8)
     network, geometry = match(study.population_maps, population)[0][0], analysis.mask.geometry
     return found | {
         f"peer, {scale}, {method}": finds(own, design, network, changed, method, geometry)
@@ -112,22 +111,27 @@ def falling_strength(arrays, seed):
 
 def simulated(n_studies=120):
     """Each study is analysed as it is, and again with each planted change."""
-    nulls, rows, compared = [], [], []
+    nulls, rows = [], []
     for seed in range(3000, 3000 + n_studies):
         unchanged = studies.denoised(planting.simulated(seed))
         nulls.append(false_findings(unchanged.fit(8, formula="group").under(random_seed=seed)))
         rows.append({"planted": "a node falls by 90%"} | falling_node(unchanged, seed, 0.9)[-1])
-        *analysed, row = falling_node(unchanged, seed, 0.3)
-        rows.append({"planted": "a node falls by 30%"} | row)
+        rows.append({"planted": "a node falls by 30%"} | falling_node(unchanged, seed, 0.3)[-1])
         if seed % 2:
-            compared.append({"our regions": row["found"]} | rivals(*analysed))
             rows.append({"planted": "log amplitude falls"} | falling_strength(unchanged, seed))
     summarise("Simulated, nothing planted", nulls)
     summarise("Simulated, a change planted", rows, ("planted",))
-    summarise("Simulated, how often each test finds a fall of 30%", compared)
 
 
-def large(n_studies=100):
+def rivals(n_studies=50):
+    rows = []
+    for seed in range(3001, 3000 + 2 * n_studies, 2):
+        *analysed, row = falling_node(studies.denoised(planting.simulated(seed)), seed, 0.3)
+        rows.append({"our regions": row["found"]} | rival_scores(*analysed))
+    summarise("Simulated, how often each test finds a fall of 30%", rows)
+
+
+def large(n_studies=20):
     """200 people, at 8 mm to save time."""
     rows, size = [], {"n_subjects": 200, "voxel_size": 8}
     for seed in range(4000, 4000 + n_studies):
@@ -137,7 +141,7 @@ def large(n_studies=100):
     summarise("Simulated, 200 people", rows, ("fall",))
 
 
-def real_power(n_studies=200, fall=0.35):
+def real_power(n_studies=80, fall=0.35):
     """The regions of the unchanged study fall in turn. Each study is fitted anew."""
     rows, rng, before = [], np.random.default_rng(0), planting.real_fit()
     regions, maps = before.fit.regions, before.fit.unmixed.mean(axis=0)
@@ -175,4 +179,4 @@ def tail(n_short=10):
 
 
 if __name__ == "__main__":
-    studies.run_parts(simulated, large, real_null, real_power, tail)
+    studies.run_parts(simulated, rivals, large, real_null, real_power, tail)

@@ -17,6 +17,7 @@ from nilearn.image import resample_to_img
 from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 
+from benchmarks.peer import canica_dual_regression
 from lica_nipype import LongitudinalICA
 from lica_nipype.arrays import threads
 from lica_nipype.images.grid import Mask, SurfaceGrid, VolumeGrid
@@ -177,6 +178,14 @@ class Arrays:
             sessions=self.table.session_id.str.removeprefix("ses-"),
             covariates=self.table,
         )
+
+    def peer(self, n_components, seed=0):
+        """CanICA's maps of z-scored scans, and dual regression's. Both are a share of the mean."""
+        scans = [x / x.mean(axis=0) - 1 for x in self.series]
+        deviations = np.array([x.std(axis=0) for x in scans])
+        scored = (x / own for x, own in zip(scans, deviations, strict=True))
+        maps = canica_dual_regression(scored, self.mask, self.affine, n_components, seed)
+        return maps[0] * deviations.mean(axis=0), maps[1] * deviations[:, None]
 
     def only(self, rows):
         rows = np.arange(len(self.scans))[rows]

@@ -51,7 +51,7 @@ def simulated(n_studies=40):
     summarise("Simulated", rows, ("scans", "where"))
 
 
-def noisier_visit(n_studies=150):
+def noisier_visit(n_studies=60):
     """The hardest of those cases for strength, on more studies."""
     rows = []
     for seed in range(500, 500 + n_studies):
@@ -60,7 +60,7 @@ def noisier_visit(n_studies=150):
     summarise("Simulated, one visit noisier", rows)
 
 
-def real(n_studies=15):
+def real(n_studies=10):
     """Either half of a run is taken, since amplitude drifts. The noise has half the series' SD."""
     rows, rng = [], np.random.default_rng(0)
     for _ in range(n_studies):
@@ -76,7 +76,7 @@ def real(n_studies=15):
     summarise("ds000220", rows, ("scans", "where"))
 
 
-def extreme(n_studies=12):
+def extreme(n_studies=8):
     """Where the correction ends. The second visit is the poor one."""
     for n_subjects, count in ((24, n_studies), (120, n_studies // 2)):
         rows = []

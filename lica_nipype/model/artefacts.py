@@ -1,7 +1,8 @@
 """Telling artefacts from networks, by each component's mean map and its time courses.
 
 Nothing here sees the design. Losing a network is worse than testing an artefact, so a sign that
-some real networks show too, such as lying near the brain's surface, never marks a component alone.
+some real networks show too, such as lying near the brain's surface or in noisy voxels, never marks
+a component alone.
 """
 
 from collections.abc import Mapping
@@ -32,7 +33,6 @@ _ADULT_BRAIN_MM3 = 1.9e6
 _ON_THE_RIM = 0.6
 _LEAST_GREY = 0.24
 _NOISY = 1.45
-_VERY_NOISY = 2.0
 _FAST = 0.8
 _MOVED = 0.6
 _POOR_FIT = 0.45
@@ -104,7 +104,7 @@ def _reason(own: Mapping[str, float], best_fit: float) -> str:
     if grey < _LEAST_GREY:
         tissue = "white matter" if white > 1 - grey - white else "fluid"
         return f"{tissue}: only {grey:.0%} of it lies in grey matter"
-    if len(signs) == 2 or own["peak_noise"] >= _VERY_NOISY:
+    if len(signs) == 2:
         return f"fluid or vessels: {' and '.join(signs)}"
     if own["shared_fit"] < _POOR_FIT * best_fit:
         return f"noise: people hardly share its map (r = {own['shared_fit']:.2f})"

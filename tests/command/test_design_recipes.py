@@ -9,6 +9,7 @@ import pytest
 
 from lica_nipype import InputError, load_results
 from lica_nipype.simulate import simulate, write_study
+from lica_nipype.stats.connectivity import RIDGE
 from tests.command.studies import USUAL, Study
 
 PAGE = (Path(__file__).parents[2] / "docs/designs.md").read_text()
@@ -97,10 +98,9 @@ def test_the_new_options_work_from_python_and_agree_with_the_visits_own_correlat
     values = results.values.query("name == 'IC01_IC03'")
     partial = []
     for visit in values.participant_id + "/" + values.session_id:
-        (_, ab, ac), (_, _, bc), _ = study.table("*_relmat.tsv", visit).to_numpy()
+        (_, ab, ac), (_, _, bc), _ = study.table("*_relmat.tsv", visit).to_numpy() / (1 + RIDGE)
         partial.append((ac - ab * bc) / np.sqrt((1 - ab**2) * (1 - bc**2)))
-    noise = np.load(study.output("*_model.npz"))["noise_gains"][:, [0, 2]].prod(axis=1)
-    np.testing.assert_allclose(values.value, np.arctanh(partial) * noise / noise.mean(), atol=0.02)
+    np.testing.assert_allclose(values.value, np.arctanh(partial), atol=1e-4)
     curved = results.with_design("group * spline(score, 2)")
     assert {"scoreCurve", "scoreCurveByGroup"} <= curved.test_omnibus(n_permutations=0).keys()
     assert curved.plot_strength(along="score").axes[0].get_xlabel() == "score"

@@ -76,7 +76,7 @@ def test_every_promised_file_is_there_with_its_sidecar(clean):
     assert not {clean.out / name for name in [*expected, ".bidsignore"]} - found
     assert all(sidecar(path) in found for path in found if path.name != ".bidsignore")
     assert not [path for path in found if "Denoised" in path.name or "FWE" in path.name]
-    assert clean.description()["FormatVersion"] == 3
+    assert clean.description()["FormatVersion"] == 4
 
 
 def test_maps_lie_on_the_input_grid_and_match_the_truth(clean):
@@ -89,14 +89,15 @@ def test_maps_lie_on_the_input_grid_and_match_the_truth(clean):
     assert (p[~mask] == 1).all() and (p[mask] > 0).all()
 
 
-def test_time_courses_have_a_row_for_each_volume_and_give_the_connectivity(clean):
+def test_time_courses_have_a_row_for_each_volume_and_correlations_are_those_tested(clean):
     mixing = clean.table("*desc-lica_mixing.tsv", "sub-02/ses-1")
     confounds = pd.read_csv(clean.inputs("_timeseries.tsv", "sub-02/ses-1")[0], sep="\t")
     censored = (confounds.framewise_displacement > 0.5) | (confounds.index < 2)
     assert list(mixing) == ["IC01", "IC02", "IC03"] and mixing.IC01.isna().equals(censored)
-    np.testing.assert_allclose(
-        clean.table("*_relmat.tsv", "sub-02/ses-1"), mixing.corr(), atol=1e-5
-    )
+    values = load_results(clean.out).values.query("measure == 'connectivity'")
+    tested = values.query("participant_id == 'sub-02' and session_id == 'ses-1'").value
+    written = clean.table("*_relmat.tsv", "sub-02/ses-1").to_numpy()[np.triu_indices(3, 1)]
+    np.testing.assert_allclose(written, np.tanh(tested), atol=1e-5)
 
 
 def test_the_validator_finds_no_error_and_pybids_can_query(study):
@@ -174,7 +175,7 @@ def test_the_denoised_image_equals_nilearns_residuals(study):
 @pytest.mark.parametrize("desc", ["lica", "other"])
 def test_a_new_formula_reuses_the_fit_and_leaves_nothing_stale(study, clean, desc, monkeypatch):
     shutil.copytree(clean.out, study.out)
-    for name in ("reduce.denoise_run", "fit.fit_networks"):
+    for name in ("reduce.denoise_run", "fit.estimate"):
         monkeypatch.setattr(f"lica_nipype.stages.{name}", None)
     study.run("--formula", "age", "--desc", desc)
     names = {path.name for path in study.out.glob(f"tpl-*/func/*contrast*_desc-{desc}*")}
@@ -210,9 +211,8 @@ def test_load_results_answers_as_the_command_does(study, clean):
             getattr(fresh, stat).get_fdata(), getattr(stored, stat).get_fdata(), rtol=1e-5
         )
     for table in ("strength", "connectivity", "clusters"):
-        pd.testing.assert_frame_equal(
-            getattr(fresh, table), getattr(stored, table), check_dtype=False
-        )
+        tables = (getattr(x, table).fillna({"anatomy": ""}) for x in (fresh, stored))
+        pd.testing.assert_frame_equal(*tables, check_dtype=False)
     np.testing.assert_allclose(changed.components.get_fdata(), study.values(POPULATION), atol=1e-5)
     with pytest.raises(InputError, match="no finished analysis called other"):
         load_results(clean.out, "other")

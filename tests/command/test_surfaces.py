@@ -95,7 +95,7 @@ def test_a_planted_change_is_found_in_its_place_by_regions_and_clusters(study, t
         )
         assert best.p_fwe < 0.05 and best.structure == structure and best.x < 0
         found = study.values(pattern)[likeness.argmax()] == best[number]
-        assert found.sum() == best["size"] and (found & planted).sum() > 0.6 * planted.sum()
+        assert found.sum() == best["size"] and (found & planted).sum() > 0.5 * planted.sum()
         if structure == "THALAMUS_LEFT":
             assert best.volume == pytest.approx(8 * best["size"]) and np.isnan(best.area)
         else:

@@ -37,6 +37,7 @@ RIM = ((MASK & ~ndimage.binary_erosion(MASK)) & (PLACES[2] > 9))[MASK] * 1.0
     [
         (blob(0, -5, 0), {}, ""),
         (blob(0, -5, 0), {"fast": 0.9}, ""),
+        (blob(0, -5, 0), {"noise": 2.5}, ""),  # as the thalamus may be
         (RIM, {}, ""),  # as the occipital pole is
         (RIM, {"noise": 1.6}, "rim"),
         (RIM, {"fast": 0.9}, "rim"),

@@ -143,9 +143,10 @@ def test_a_missing_voxel_takes_what_the_other_scans_predict():
     assert maps[0, 0].tolist() == [9, 2 + (4 - 2) / 2, 9]
 
 
-def test_order_is_the_steepest_drop_or_else_a_share_of_the_first():
+def test_order_is_the_steepest_drop_or_else_all_that_stand_out():
     assert shared_directions(np.array([0.9, 0.7, 0.5, 0.12, 0.1, 0.09])) == 3
-    assert shared_directions(0.8 * 0.96 ** np.arange(41)) == 13
+    assert shared_directions(np.linspace(0.9, 0.31, 40)) == 30
+    assert shared_directions(0.8 * 0.96 ** np.arange(41), is_scaled=False) == 13
 
 
 def test_fast_ica_equals_scikit_learns():

@@ -47,9 +47,11 @@ def test_personal_maps_are_the_gaussian_posterior():
     seen = np.array([1.0, -0.5, 2.0])
     truth = between + within * np.eye(3)
     weights = truth @ np.linalg.inv(truth + np.diag(noise * (gains**2 - 1)))
-    means, variances = prior.posterior(seen[:, None, None], gains[:, None])
+    means, variances = prior.posterior(seen[:, None, None], gains[:, None], np.inf)
     assert_allclose(means.ravel(), mean + weights @ (seen - mean), rtol=1e-5)
     assert_allclose(variances.ravel(), np.diag(truth - weights @ truth), rtol=1e-5)
+    without_noise = prior.posterior(seen[:, None, None], gains[:, None], np.zeros((3, 1)))[0]
+    assert_allclose(without_noise.ravel(), seen, atol=0.02)
 
 
 def test_each_voxel_gets_its_own_variance_between_people():
@@ -57,5 +59,5 @@ def test_each_voxel_gets_its_own_variance_between_people():
     mean, planted = rng.normal(size=(1, 600)), np.resize([0, 1.0], 600)
     people = rng.normal(size=(300, 1, 600)) * np.sqrt(planted)
     maps = mean + people[subjects.of_scan] + rng.normal(size=(600, 1, 600))
-    found = estimate_prior(maps, subjects, np.full((600, 1), 1.5), mean, 0 * mean).between
+    found = estimate_prior(maps, subjects, np.full((600, 1), 1.5), np.inf, mean, 0 * mean).between
     assert_allclose([found[0, ::2].mean(), found[0, 1::2].mean()], [0, 1], atol=0.06)

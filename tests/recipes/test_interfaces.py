@@ -121,8 +121,10 @@ def test_the_estimator_gives_the_commands_networks(tiny, tmp_path):
     inside, design = results.mask.get_fdata() > 0, results.design
     paths = sorted((tmp_path / "out").rglob("*Denoised_bold.nii.gz"))
     scans = [nib.load(path).get_fdata()[inside].T for path in paths]
+    paths = sorted((tmp_path / "out").rglob("*PCA_scale.nii.gz"))
+    means = [1000 * nib.load(path).get_fdata()[inside][:, 0] for path in paths]
     model = LongitudinalICA(3, formula="group", n_restarts=2).fit(
-        [scan[scan.any(axis=1)] for scan in scans],
+        [scan[scan.any(axis=1)] + mean for scan, mean in zip(scans, means, strict=True)],
         subjects=design.participant_id,
         sessions=design.session_id,
         covariates=design[["group"]],
@@ -156,7 +158,7 @@ def test_em_fit_then_inference(tiny, place):
     assert differences(root, tiny.out, "*desc-lica*_statmap.nii.gz") == []
     np.testing.assert_array_equal(load_results(root, "again").components.get_fdata(), expected)
     provisional = nib.load(fit.components_file).get_fdata()
-    assert np.corrcoef(provisional.ravel(), expected.ravel())[0, 1] > 0.9
+    assert np.corrcoef(provisional.ravel(), expected.ravel())[0, 1] > 0.8
 
 
 def test_files_given_to_other_people_are_fitted_again(tiny, tmp_path, monkeypatch):

@@ -15,7 +15,7 @@ import pytest
 from lica_nipype import load_results
 from lica_nipype.errors import InputError, LicaWarning
 from lica_nipype.report.context import Context
-from lica_nipype.report.diagnostics import doubts, poor_fits, scale_note, spectra
+from lica_nipype.report.diagnostics import doubts, poor_fits, spectra
 from lica_nipype.report.methods import Methods
 from tests.report.trees import (
     MARKUP,
@@ -155,7 +155,7 @@ def test_lost_reference_maps_are_told_of(results, tmp_path):
 def test_spectra_add_up_and_networks_are_not_doubted(results):
     context = changed(results)
     np.testing.assert_allclose(spectra(context).power.sum(axis=1), 1, atol=0.01)
-    assert doubts(context) == [[], [], []] and not scale_note(context)
+    assert doubts(context) == [[], [], []]
 
 
 def test_a_visit_that_fits_badly_is_listed(results):

@@ -6,7 +6,7 @@ from benchmarks import peer
 from lica_nipype.simulate import simulate, write_study
 
 OPTIONS = {"n_subjects": 4, "n_visits": 2, "n_networks": 3, "voxel_size": 12, "n_artefacts": 0}
-OPTIONS["global_signal"] = False  # these tests do not regress it out
+OPTIONS |= {"global_signal": False, "scanner": False}  # these tests neither regress nor scale
 
 
 def best_matches(truth, estimate):

@@ -35,7 +35,9 @@ def test_a_scan_depends_on_the_seed_and_not_on_what_was_made_before():
 
 
 def test_without_nuisance_a_scan_is_its_networks_on_a_drifting_baseline():
-    _, scan = last_patient_scan(noise=0, n_artefacts=0, motion=0, global_signal=False)
+    _, scan = last_patient_scan(
+        noise=0, n_artefacts=0, motion=0, global_signal=False, scanner=False
+    )
     rest = scan.bold - scan.time_courses @ scan.maps
     relative = rest / rest.mean(axis=0)
     assert np.ptp(relative, axis=1).max() < 1e-5
@@ -120,8 +122,19 @@ def test_the_global_signal_adds_one_brain_wide_source_and_changes_nothing_else()
     assert added.std(axis=0).mean() == pytest.approx(0.3 * 8, rel=0.1)
 
 
+def test_a_scanner_makes_the_mean_and_the_noise_uneven_and_a_coil_changes_one_visit():
+    size = SMALL | {"n_subjects": 2, "n_visits": 2, "dropout": 0}
+    usual, other = simulate(**size), simulate(**size, coil_visit=2, coil_change=0.2)
+    bold = usual.scan(1).bold
+    for image in (bold.mean(axis=0), np.diff(bold, axis=0).std(axis=0) / bold.mean(axis=0)):
+        assert np.percentile(image, 99) > 2 * np.percentile(image, 1)
+    np.testing.assert_array_equal(other.scan(0).bold, usual.scan(0).bold)
+    gains = np.log(other.scan(1).bold / bold)
+    assert gains.std(axis=0).max() < 1e-4 and gains[0].std() == pytest.approx(0.2, rel=0.05)
+
+
 def test_one_visit_of_one_group_can_be_shorter_and_noisier():
-    size = SMALL | {"n_subjects": 2, "n_visits": 2, "dropout": 0, "n_volumes": 80}
+    size = SMALL | {"n_subjects": 2, "n_visits": 2, "dropout": 0, "n_volumes": 80, "scanner": False}
     even, quiet = simulate(**size), simulate(**size, noise=0)
     uneven = simulate(**size, poor_visit=2, poor_group=2, poor_length=0.5, poor_noise=2)
     for index in range(3):

@@ -22,7 +22,7 @@ def analysis():
     maps[:, 1, 0, 1:6] += 1.2
     maps[:, 1, 0, 0] += 2 + 4 * (-1) ** np.arange(14)
     scans = [rng.normal(size=(40, 2)) @ own for own in maps.reshape(28, 2, -1)]
-    model = LongitudinalICA(2, n_restarts=2)
+    model = LongitudinalICA(2, n_restarts=2, voxel_scale="none")
     return model.fit(scans, subjects=np.arange(28) // 2, sessions=np.arange(28) % 2)._group_model
 
 
