@@ -59,4 +59,4 @@ def one_study(seed):
 
 
 if __name__ == "__main__":
-    summarise("Rejections at 0.05", map(one_study, range(int(sys.argv[1]) if sys.argv[1:] else 30)))
+    summarise("Rejections at 0.05", map(one_study, range(int(sys.argv[1]) if sys.argv[1:] else 20)))

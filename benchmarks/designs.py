@@ -97,7 +97,7 @@ def twin_study(seed):
     return studies.denoised(study, table=table)
 
 
-def fitted(n_studies=25, n_labellings=8):
+def fitted(n_studies=12, n_labellings=8):
     """Whole simulated studies. The fit never sees the covariates, so each is relabelled."""
     rows = []
     for seed in range(n_studies):

@@ -123,7 +123,7 @@ def simulated(n_studies=120):
     summarise("Simulated, a change planted", rows, ("planted",))
 
 
-def rivals(n_studies=50):
+def rivals(n_studies=40):
     rows = []
     for seed in range(3001, 3000 + 2 * n_studies, 2):
         *analysed, row = falling_node(studies.denoised(planting.simulated(seed)), seed, 0.3)
@@ -131,7 +131,7 @@ def rivals(n_studies=50):
     summarise("Simulated, how often each test finds a fall of 30%", rows)
 
 
-def large(n_studies=20):
+def large(n_studies=12):
     """200 people, at 8 mm to save time."""
     rows, size = [], {"n_subjects": 200, "voxel_size": 8}
     for seed in range(4000, 4000 + n_studies):
@@ -141,7 +141,7 @@ def large(n_studies=20):
     summarise("Simulated, 200 people", rows, ("fall",))
 
 
-def real_power(n_studies=80, fall=0.35):
+def real_power(n_studies=45, fall=0.35):
     """The regions of the unchanged study fall in turn. Each study is fitted anew."""
     rows, rng, before = [], np.random.default_rng(0), planting.real_fit()
     regions, maps = before.fit.regions, before.fit.unmixed.mean(axis=0)

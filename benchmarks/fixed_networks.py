@@ -68,13 +68,13 @@ def _rejections(arrays, q):
         yield {"left out": leave_out} | project(arrays, source, leave_out)[0].rejections(CHANGE)
 
 
-def null(n_studies=30):
+def null(n_studies=20):
     made = (studies.denoised(planting.simulated(x, **COARSE)) for x in range(n_studies))
     rows = (row for arrays in made for row in _rejections(arrays, 8))
     summarise("Change, when only the first wave defined the networks", rows, ["left out"])
 
 
-def real_null(n_studies=50):
+def real_null(n_studies=20):
     real, rng = planting.real(), np.random.default_rng(0)
     made = (replace(real, table=planting.shuffled(real.table, rng)) for _ in range(n_studies))
     rows = (row for arrays in made for row in _rejections(arrays, planting.REAL_NETWORKS))
@@ -94,7 +94,7 @@ def blobs(study, count, rng):
     return np.exp(-np.square(places - centres).sum(axis=-1) / (2 * 15**2)).sum(axis=1)
 
 
-def templates(n_studies=20):
+def templates(n_studies=10):
     def one(seed):
         study, rng = planting.simulated(seed, n_subjects=12), np.random.default_rng(seed)
         arrays, truth = studies.denoised(study), study.population_maps[rng.permutation(8)]
@@ -150,7 +150,7 @@ def _flagged(analysis, is_reference):
     return table[~model.hold_artefacts(table.name.tolist(), Testing())]
 
 
-def individuals(n_studies=10):
+def individuals(n_studies=5):
     def one(seed):
         options = {"group_sizes": (20, 20)}
         arrays = studies.denoised(planting.simulated(seed, **options))

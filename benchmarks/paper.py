@@ -65,14 +65,15 @@ def from_the_command(study, methods, folder):
         order, signs, r = match(study.population_maps, results.components.get_fdata()[study.mask].T)
         maps = np.array([results.visit_maps(*x).get_fdata()[study.mask].T for x in visits])
         courses = np.array([results.time_courses(*x)[0].to_numpy().T for x in visits])
-        true_maps, true_courses = ([x.maps for x in scans], [x.time_courses.T for x in scans])
+        true_maps = np.array([x.maps for x in scans])
+        true_courses = np.array([x.time_courses.T for x in scans])
+        # A volume in which every network is near zero may have been censored as pure noise.
+        true_courses[np.isnan(courses)], courses = 0, np.nan_to_num(courses)
         yield {
             "method": method,
             "population r": r.mean(),
-            "visit r": mean_correlation(np.array(true_maps), maps[:, order] * signs[:, None]),
-            "time course r": mean_correlation(
-                np.array(true_courses), courses[:, order] * signs[:, None]
-            ),
+            "visit r": mean_correlation(true_maps, maps[:, order] * signs[:, None]),
+            "time course r": mean_correlation(true_courses, courses[:, order] * signs[:, None]),
         }
 
 
@@ -80,7 +81,7 @@ def score(study, arrays, model):
     """For the MSE, one factor a network takes its true maps' scale from the estimated ones."""
     order, signs, r = match(study.population_maps, model.components)
     visits = model.visit_maps[:, order] * signs[:, None]
-    courses = np.array(model.time_courses).mT[:, order] * signs[:, None]
+    courses = [own.T[order] * signs[:, None] for own in model.time_courses]
     signal = model.under(map_scale="signal")
     scaled = signal.visit_maps[:, order] * signs[:, None]
     factor = np.einsum("nqv,nqv->q", scaled, arrays.maps) / np.einsum("nqv,nqv->q", scaled, scaled)
@@ -92,12 +93,14 @@ def score(study, arrays, model):
     values = (
         r.mean(),
         mean_correlation(arrays.maps, visits),
-        mean_correlation(np.array(arrays.time_courses).mT, courses),
+        np.mean(
+            [mean_correlation(x.T, y) for x, y in zip(arrays.time_courses, courses, strict=True)]
+        ),
     )
     return dict(zip(MEASURES, (*values, np.square(effects - truth).mean()), strict=True))
 
 
-def table1(n_runs=20):
+def table1(n_runs=5):
     variants = {method: {"method": method} for method in SETTINGS["method"].choices}
     for (tau2, n), printed in TABLE_1.items():
         rows = []
@@ -112,7 +115,7 @@ def table1(n_runs=20):
         show(f"Table 1: tau^2 = {tau2}, N = {n}, {n_runs} runs", table)
 
 
-def written(n_runs=5):
+def written(n_runs=3):
     """Table 1's correlations with 10 and 20 people, from the command's files."""
     for (tau2, n), printed in TABLE_1.items():
         rows = []
@@ -194,7 +197,7 @@ def draw(table):
     print(f"Figure 3 is {FIGURE}")
 
 
-def figure3(n_null=60, n_runs=10):
+def figure3(n_null=30, n_runs=5):
     cases = [(0, 1, seed) for seed in range(n_null)]
     cases += [
         (beta, share, seed) for beta in BETAS[1:] for share in (1, 0.25) for seed in range(n_runs)

@@ -5,6 +5,7 @@ many nearly equal optima on real maps, so its result depends on where it starts.
 skewness has one clear optimum, which most random starts reach.
 """
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,7 +51,9 @@ def _separate_two_sided(rotation: FloatArray, maps: FloatArray) -> FloatArray:
         return rotation
     white = np.sqrt(maps.shape[1]) * nearest_orthonormal(turned[is_flat])
     rotation = rotation.copy()
-    rotation[is_flat] = fast_ica(white, np.eye(len(white))) @ rotation[is_flat]
+    with warnings.catch_warnings():  # Maps of plain noise have no optimum to converge to.
+        warnings.filterwarnings("ignore", "FastICA did not converge")
+        rotation[is_flat] = fast_ica(white, np.eye(len(white))) @ rotation[is_flat]
     return rotation
 
 

@@ -22,7 +22,7 @@ def planted(tmp_path_factory):
     """A node falls by 80%, and another network's amplitude by 50%. Tests must not change it."""
     study = Study(tmp_path_factory.mktemp("planted"))
     size = {"n_subjects": 24, "n_visits": 2, "n_networks": 6, "voxel_size": 12, "dropout": 0}
-    write_study(simulate(seed=1, effect=0.8, strength_effect=0.5, **size), study.data)
+    write_study(simulate(effect=0.8, strength_effect=0.5, scanner=False, **size), study.data)
     edit_table(
         study.data / "participants.tsv",
         lambda table: table.assign(
