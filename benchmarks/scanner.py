@@ -1,6 +1,6 @@
 """Real voxels: the networks found, what is marked as an artefact, and changes of scanner.
 
-python -m benchmarks.scanner [networks] [marks] [simulated_marks] [changes] [without_a_mean]
+python -m benchmarks.scanner [PART ...]
 """
 
 import re
@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import ndimage
 
 from benchmarks import planting, studies
+from benchmarks.findings import region_scores
 from benchmarks.peer import canica_dual_regression
 from benchmarks.planting import CHANGE, summarise
 from benchmarks.studies import match, show, standardised
@@ -168,5 +169,25 @@ def without_a_mean(n_studies=10):
     summarise("Nothing changed in the brain", rows, ("data", "change"))
 
 
+def simulated_without_a_mean(n_studies=8):
+    """Here noise is most of a voxel's variance, as it is in small real voxels."""
+    rows = []
+    for seed in range(n_studies):
+        rng, size = np.random.default_rng(seed), {"voxel_size": VOXEL_MM}
+        arrays = studies.denoised(planting.simulated(seed, **size))
+        noisier = scanner_changes(arrays, rng)["twice the noise variance in front"]
+        noisy = arrays.changed(noisier, planting.sides(arrays.table)[0])
+        study, fallen = planting.planted(arrays, seed, effect=0.6, **size)
+        for kind, removal in WITHOUT_A_MEAN.items():
+            row = {"data": kind} | noisy.changed(removal).fit(8).rejections(CHANGE)
+            analysis = fallen.changed(removal).fit(8, formula="group")
+            network = match(study.population_maps, analysis.components)[0][0]
+            effect = region_scores(analysis, network, study.changed[0], 0.6).get("effect")
+            rows.append(row | {"a fall of 0.6 reads": effect})
+    summarise("Rejections with more noise in front, and a true change", rows, ("data",))
+
+
 if __name__ == "__main__":
-    studies.run_parts(networks, marks, simulated_marks, changes, without_a_mean)
+    studies.run_parts(
+        networks, marks, simulated_marks, changes, without_a_mean, simulated_without_a_mean
+    )
