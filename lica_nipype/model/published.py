@@ -21,8 +21,8 @@ from lica_nipype.settings import Fitting
 
 ERROR_RATE_WARNING = (
     "{method} lets covariates and visits shape the mixing matrices, as the paper does, and its "
-    "p-values run too small on real data: under random group labels, exact-em gave p < 0.05 in 11% "
-    "of voxels after 100 iterations and 39% after 500. Use it to replicate published work, and "
+    "p-values run too small on real data: under random group labels, exact-em gave p < 0.05 in 7% "
+    "of voxels after 100 iterations and 9% after 500. Use it to replicate published work, and "
     "blind-em to test."
 )
 _LEAST_LIKENESS = 0.6

@@ -77,7 +77,7 @@ def scale_note(context: Context) -> str:
         return ""
     return (
         f"{cause}, so a change of coil or gain cannot be told from a change in a network. If each "
-        "voxel was z-scored beforehand, nor can a change of noise in part of the brain. Check that "
+        "voxel was z-scored beforehand, that holds for a change of noise instead. Check that "
         "the visits and groups compared had the same scanner, coil and sequence."
     )
 
