@@ -211,7 +211,7 @@ def _held(table, mask, affine, grayordinates, space):
     return names, Mask(VolumeGrid(mask.shape[::-1], affine[:, [2, 1, 0, 3]]), mask.ravel())
 
 
-def denoised(study, where=None, is_light=False, table=None):
+def denoised(study, where=None, is_light=False, table=None, **given):
     """A simulated study under the default denoising, or with `is_light` 24P and no smoothing.
 
     A paper preset gets none. Given `where`, the other scans are not made.
@@ -223,7 +223,7 @@ def denoised(study, where=None, is_light=False, table=None):
     def make(index):
         own = study.scan(index)
         options = UNTOUCHED if own.confounds is None else LIGHT if is_light else {}
-        options = options | {"file_format": "cifti" if is_cifti else "nifti"}
+        options = options | {"file_format": "cifti" if is_cifti else "nifti"} | given
         run = HeldRun(names[index], own.bold, mask, study.repetition_time, own.confounds)
         return Scan(run, options, own.maps, own.time_courses.astype(np.float32))
 

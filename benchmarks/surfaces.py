@@ -12,7 +12,7 @@ from benchmarks.planting import DECLINE
 from lica_nipype.arrays import threads
 
 
-def null(n_studies=3, n_labellings=40):
+def null(n_studies=2, n_labellings=50):
     rows, rng = [], np.random.default_rng(0)
     for seed in range(n_studies):
         sizes = {"n_subjects": 16, "n_networks": 3, "n_volumes": 100}

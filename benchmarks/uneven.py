@@ -76,7 +76,7 @@ def real(n_studies=10):
     summarise("ds000220", rows, ("scans", "where"))
 
 
-def extreme(n_studies=8):
+def extreme(n_studies=6):
     """Where the correction ends. The second visit is the poor one."""
     for n_subjects, count in ((24, n_studies), (120, n_studies // 2)):
         rows = []
@@ -89,7 +89,8 @@ def extreme(n_studies=8):
                 *(("poor_noise", multiple) for multiple in (1.5, 2, 3)),
             ):
                 study = planting.simulated(seed, poor_visit=2, **size, **{name: value})
-                found = rates(arrays.mixed(studies.denoised(study, visit), visit), 8, CHANGE)
+                worse = studies.denoised(study, visit, min_time=0)
+                found = rates(arrays.mixed(worse, visit), 8, CHANGE)
                 rows.append({"scans": f"{name} {value}"} | found)
         summarise(f"Extreme cases, {n_subjects} people", rows, ("scans",))
 

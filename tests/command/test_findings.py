@@ -42,7 +42,8 @@ def test_the_findings_lead_with_what_was_planted(planted):
     [region] = found.query("measure == 'region'").merge(results.regions, on="name").itertuples()
     assert np.abs(np.subtract([region.x, region.y, region.z], [0, -52, 28])).max() < 13
     assert region.effect == pytest.approx(-0.8, rel=0.2) and region.ci_low < -0.8 < region.ci_high
-    [strength] = found.query("measure == 'strength' and name != @region.component").itertuples()
+    fall = results.findings.query("contrast == 'patientChangeTo2' and p_study < 0.05")
+    [strength] = fall.query("measure == 'strength' and name != @region.component").itertuples()
     assert strength.ci_high < 0
     table = results.contrasts[DECLINE].regions
     assert table.retested.equals(
