@@ -10,7 +10,7 @@ from benchmarks.planting import summarise
 from benchmarks.studies import DECLINE, match, standardised
 from lica_nipype.settings import Testing
 from lica_nipype.simulate import simulate
-from lica_nipype.stats.connectivity import partial_correlations
+from lica_nipype.stats.measures.connectivity import partial_correlations
 
 KINDS = "full", "partial"
 

@@ -12,12 +12,12 @@ from benchmarks import planting, studies
 from benchmarks.planting import DECLINE, summarise
 from lica_nipype.figures.cells import Cells
 from lica_nipype.settings import Modelling, Testing
-from lica_nipype.stats.contrasts import make_contrast
-from lica_nipype.stats.design import Design
-from lica_nipype.stats.formula import parse_formula
-from lica_nipype.stats.measures import measure_family
-from lica_nipype.stats.standard import standard_contrasts
-from lica_nipype.stats.verdicts import MOTION, VOLUMES, Checks
+from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, Checks
+from lica_nipype.stats.design.contrasts import make_contrast
+from lica_nipype.stats.design.matrix import Design
+from lica_nipype.stats.design.standard import standard_contrasts
+from lica_nipype.stats.models.families import measure_family
+from lica_nipype.stats.parsing.formula import parse_formula
 
 TWINS, UNEQUAL = [2] * 16, [1] * 8 + [2] * 5 + [3] * 3 + [4, 5, 6, 8]
 SITES = [3, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 40]

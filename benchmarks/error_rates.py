@@ -15,12 +15,12 @@ from lica_nipype import InputError
 from lica_nipype.model.variances import fit_variances
 from lica_nipype.settings import Modelling, Testing
 from lica_nipype.simulate import simulate
-from lica_nipype.stats.contrasts import make_contrast
-from lica_nipype.stats.design import Design
-from lica_nipype.stats.formula import parse_formula
-from lica_nipype.stats.linear_model import LinearModel
+from lica_nipype.stats.design.contrasts import make_contrast
+from lica_nipype.stats.design.matrix import Design
+from lica_nipype.stats.design.standard import omnibus_contrasts, standard_contrasts
+from lica_nipype.stats.models.linear import LinearModel
+from lica_nipype.stats.parsing.formula import parse_formula
 from lica_nipype.stats.significance import two_sided_p
-from lica_nipype.stats.standard import omnibus_contrasts, standard_contrasts
 
 TESTS = {"group difference": AT_LAST, "difference in change": DECLINE, "change": CHANGE}
 SKEWED = {"group difference": "[lesion_volume=1, session=3] - [lesion_volume=0, session=3]"}

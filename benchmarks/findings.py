@@ -14,9 +14,9 @@ from benchmarks.studies import match, standardised
 from lica_nipype.model.variances import fit_variances
 from lica_nipype.model.voxel_scale import unit_of
 from lica_nipype.settings import Testing
-from lica_nipype.stats.contrasts import make_contrast
-from lica_nipype.stats.findings import surprise
-from lica_nipype.stats.linear_model import LinearModel
+from lica_nipype.stats.design.contrasts import make_contrast
+from lica_nipype.stats.models.findings import surprise
+from lica_nipype.stats.models.linear import LinearModel
 
 STRENGTH_FALL = 0.5
 

@@ -16,13 +16,13 @@ from benchmarks.peer import dual_regression
 from benchmarks.planting import CHANGE, summarise
 from benchmarks.studies import mean_correlation, standardised
 from lica_nipype.images.grid import VolumeGrid
-from lica_nipype.inputs.networks import Template
+from lica_nipype.inputs.maps.networks import Template
 from lica_nipype.model.projection import FixedNetworks
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.voxel_scale import unit_of
 from lica_nipype.settings import Testing
 from lica_nipype.stages.units import percent_per_frame
-from lica_nipype.stats.individuals import individual_changes
+from lica_nipype.stats.measures.individuals import individual_changes
 
 COARSE = {"voxel_size": 10}
 KINDS = "region", "strength", "connectivity"

@@ -33,10 +33,10 @@ def ours():
     from lica_nipype.arrays import threads
     from lica_nipype.model.variances import Variances
     from lica_nipype.settings import Modelling, Testing
-    from lica_nipype.stats.contrasts import make_contrast
-    from lica_nipype.stats.design import Design
-    from lica_nipype.stats.formula import parse_formula
-    from lica_nipype.stats.linear_model import LinearModel
+    from lica_nipype.stats.design.contrasts import make_contrast
+    from lica_nipype.stats.design.matrix import Design
+    from lica_nipype.stats.models.linear import LinearModel
+    from lica_nipype.stats.parsing.formula import parse_formula
 
     mask, maps = study()
     if os.path.exists("lica_nipype/model/geometry.py"):  # noqa: PTH110
@@ -44,7 +44,7 @@ def ours():
 
         geometry = Geometry.of_volume(mask, np.full(3, 3.0))
     else:  # release 0.1.0
-        from lica_nipype.stats.clustering import face_neighbours
+        from lica_nipype.stats.resampling.clustering import face_neighbours
 
         geometry = face_neighbours(mask)
     table = pd.DataFrame({"participant_id": range(48), "session": "", "group": ["a", "b"] * 24})

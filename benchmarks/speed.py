@@ -19,8 +19,8 @@ from benchmarks.studies import SCRATCH, show
 from benchmarks.timing import LICA, PLAIN, forecast, gigabytes_in, measure, megabytes, simulated
 from lica_nipype import load_results
 from lica_nipype.arrays import parallel_each, threads
-from lica_nipype.stats.standard import standard_contrasts
-from lica_nipype.stats.verdicts import MOTION, VOLUMES, Checks
+from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, Checks
+from lica_nipype.stats.design.standard import standard_contrasts
 
 OUT, WORK = SCRATCH / "out", SCRATCH / "work"
 STAGES = {

@@ -24,9 +24,9 @@ from lica_nipype.images.grid import Mask, SurfaceGrid, VolumeGrid
 from lica_nipype.model.fit import time_courses
 from lica_nipype.settings import NO_DENOISING, Settings
 from lica_nipype.stages.memory import HeldAnalysis, HeldRun, reduce_held
-from lica_nipype.stats.contrasts import make_contrast
-from lica_nipype.stats.design import Design
-from lica_nipype.stats.formula import parse_formula
+from lica_nipype.stats.design.contrasts import make_contrast
+from lica_nipype.stats.design.matrix import Design
+from lica_nipype.stats.parsing.formula import parse_formula
 
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
 SCRATCH = Path(__file__).parents[1] / "scratch"

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks import planting, studies
 from benchmarks.planting import CHANGE, DECLINE, GAP, sides, summarise
-from lica_nipype.stats.contrasts import make_contrast
+from lica_nipype.stats.design.contrasts import make_contrast
 
 POOR = {"half as long": {"poor_length": 0.5}, "noisier": {"poor_noise": 1.5}}
 

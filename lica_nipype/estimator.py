@@ -23,11 +23,11 @@ from lica_nipype.model.templates import (
 from lica_nipype.model.voxel_scale import VoxelScale, relative_mean, signal_level
 from lica_nipype.model.whitening import MaskedScan, WhitenedScans, in_memory
 from lica_nipype.settings import Fitting, Modelling, Testing
-from lica_nipype.stats.contrasts import make_contrast
-from lica_nipype.stats.design import SESSION, SUBJECT, Design
-from lica_nipype.stats.formula import parse_formula
-from lica_nipype.stats.group_model import GroupModel, warn_of_variance
-from lica_nipype.stats.linear_model import MapTest
+from lica_nipype.stats.design.contrasts import make_contrast
+from lica_nipype.stats.design.matrix import SESSION, SUBJECT, Design
+from lica_nipype.stats.models.group import GroupModel, warn_of_variance
+from lica_nipype.stats.models.linear import MapTest
+from lica_nipype.stats.parsing.formula import parse_formula
 
 
 class LongitudinalICA(BaseEstimator):

@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import os
 import re
 import stat
 import tomllib
@@ -52,6 +53,18 @@ def require_content(path: Path) -> None:
             f"{path} is a link or pointer whose content is absent. Fetch it with `datalad get` "
             "or `git lfs pull`."
         )
+
+
+def list_folder(folder: Path) -> list[str]:
+    """Return the sorted names in a folder, or none if it is not a folder."""
+    try:
+        return sorted(os.listdir(folder))  # noqa: PTH208 - a Path for every name is much slower
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    except OSError as error:
+        raise InputError(
+            f"{folder} cannot be listed: {error.strerror}. Check its permissions."
+        ) from None
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

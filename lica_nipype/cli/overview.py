@@ -3,14 +3,14 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from lica_nipype.inputs.entries import PERSON, VISIT, Cause, Entry
-from lica_nipype.inputs.ledger import ledger_counts
+from lica_nipype.inputs.ledger.accounts import ledger_counts
+from lica_nipype.inputs.ledger.entries import PERSON, VISIT, Cause, Entry
 from lica_nipype.phrases import count, duration, some
 from lica_nipype.settings import AUTO
 from lica_nipype.stages.forecast import USUAL_NETWORKS, Forecast
 from lica_nipype.stages.plan import Plan
 from lica_nipype.stages.sizing import GB
-from lica_nipype.stats.design import SESSION
+from lica_nipype.stats.design.matrix import SESSION
 from lica_nipype.store.names import UNKNOWN
 
 _MOST_LISTED = 200

@@ -11,10 +11,10 @@ import numpy as np
 
 from lica_nipype.arrays import FloatArray, IntArray
 from lica_nipype.model.variances import fit_variances, gls_weights
-from lica_nipype.stats.curves import Curve
-from lica_nipype.stats.design import SESSION, Design
-from lica_nipype.stats.factors import Categorical, Factor, Numeric
-from lica_nipype.stats.measures import spread_of
+from lica_nipype.stats.design.curves import Curve
+from lica_nipype.stats.design.factors import Categorical, Factor, Numeric
+from lica_nipype.stats.design.matrix import SESSION, Design
+from lica_nipype.stats.models.families import spread_of
 from lica_nipype.stats.sandwich import Sandwich
 from lica_nipype.stats.significance import critical_value
 

@@ -17,10 +17,10 @@ from lica_nipype.images.grid import Mask, VolumeGrid
 from lica_nipype.images.naming import Naming
 from lica_nipype.model.variances import Variances
 from lica_nipype.settings import Testing
-from lica_nipype.stats.components import chosen_components
-from lica_nipype.stats.design import SESSION, SUBJECT
-from lica_nipype.stats.factors import Numeric
-from lica_nipype.stats.group_model import GroupModel
+from lica_nipype.stats.design.factors import Numeric
+from lica_nipype.stats.design.matrix import SESSION, SUBJECT
+from lica_nipype.stats.models.components import chosen_components
+from lica_nipype.stats.models.group import GroupModel
 
 MAP_THRESHOLD = 1.5
 """Maps are shown beyond this many of their standard deviations."""

@@ -12,8 +12,8 @@ from lica_nipype.images.atlas import structure_name
 from lica_nipype.images.grid import Mask
 from lica_nipype.model.variances import voxel_blocks
 from lica_nipype.phrases import count, number
-from lica_nipype.stats.clustering import label_clusters
-from lica_nipype.stats.region_tests import RegionTests
+from lica_nipype.stats.models.regions import RegionTests
+from lica_nipype.stats.resampling.clustering import label_clusters
 from lica_nipype.stats.significance import ALPHA
 
 MOST_REGIONS = 3

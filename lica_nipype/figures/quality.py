@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from lica_nipype.figures.charts import colour_of, offset_of, session_axis, titled_figure
 from lica_nipype.figures.data import LEAST_STABILITY, FigureData
 from lica_nipype.figures.style import FAINT, INK, MUTED, add_panel, styled
-from lica_nipype.stats.design import SESSION
+from lica_nipype.stats.design.matrix import SESSION
 
 _MOST_DOTS = 1000
 

@@ -22,8 +22,8 @@ from lica_nipype import __version__
 from lica_nipype.arrays import threads
 from lica_nipype.errors import collect_warnings
 from lica_nipype.images.cifti import is_series
-from lica_nipype.inputs.entries import Entry, Inventory, with_labels
-from lica_nipype.inputs.joining import TableSources
+from lica_nipype.inputs.ledger.entries import Entry, Inventory, with_labels
+from lica_nipype.inputs.tables.joining import TableSources
 from lica_nipype.settings import (
     AUTO,
     NETWORKS,

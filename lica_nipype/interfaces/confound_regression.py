@@ -8,7 +8,7 @@ from typing import Any
 from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
 
 from lica_nipype.images.cifti import is_series
-from lica_nipype.inputs.runs import plan_run
+from lica_nipype.inputs.scans.runs import plan_run
 from lica_nipype.interfaces.base import with_settings
 from lica_nipype.interfaces.runs import RunInputs, RunInterface, optional_files
 from lica_nipype.settings import Denoising

@@ -9,9 +9,9 @@ from typing import Any
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from lica_nipype.errors import InputError
-from lica_nipype.inputs.exclusion_list import ExclusionList
-from lica_nipype.inputs.networks import check_source, resolved
-from lica_nipype.inputs.runs import UNTOUCHED, plan_run
+from lica_nipype.inputs.ledger.excluded import ExclusionList
+from lica_nipype.inputs.maps.networks import check_source, resolved
+from lica_nipype.inputs.scans.runs import UNTOUCHED, plan_run
 from lica_nipype.interfaces.base import StageInterface, StoringInputs, with_settings
 from lica_nipype.interfaces.runs import RunInputs, RunInterface, optional_files
 from lica_nipype.labels import LABEL

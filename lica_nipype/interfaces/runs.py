@@ -8,8 +8,8 @@ from nipype.interfaces.base import File, InputMultiObject, traits
 from nipype.utils.misc import flatten
 
 from lica_nipype.errors import InputError
-from lica_nipype.inputs.companions import find_sidecar
-from lica_nipype.inputs.runs import RunFiles
+from lica_nipype.inputs.scans.companions import find_sidecar
+from lica_nipype.inputs.scans.runs import RunFiles
 from lica_nipype.interfaces.base import Inputs, StageInterface, with_settings
 from lica_nipype.labels import parse_entities, plain_label
 from lica_nipype.store.fingerprint import fingerprint, key_of

@@ -9,7 +9,7 @@ import pandas as pd
 from lica_nipype.figures.data import FigureData
 from lica_nipype.results import Results
 from lica_nipype.results.summary import has_p_study
-from lica_nipype.stats.expressions import file_label
+from lica_nipype.stats.parsing.expressions import file_label
 from lica_nipype.store.fits import FitRecord
 
 _MOST_CURVES = 4

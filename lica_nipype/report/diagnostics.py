@@ -9,7 +9,7 @@ from lica_nipype.arrays import FloatArray
 from lica_nipype.files import read_json
 from lica_nipype.model.scan_quality import far_below
 from lica_nipype.report.context import Context
-from lica_nipype.stats.design import SESSION, SUBJECT
+from lica_nipype.stats.design.matrix import SESSION, SUBJECT
 from lica_nipype.store.names import sidecar
 
 MOST_RUNS = 40

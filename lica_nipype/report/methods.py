@@ -10,7 +10,7 @@ from lica_nipype.images.atlas import AAL
 from lica_nipype.images.grid import SurfaceGrid
 from lica_nipype.images.naming import LEAST_SCORE, SEITZMAN
 from lica_nipype.images.surfaces import HCP_CREDIT
-from lica_nipype.inputs.exclusion_list import describe_exclusion
+from lica_nipype.inputs.ledger.excluded import describe_exclusion
 from lica_nipype.model.basins import LOWEST_VOXEL, SMOOTHING_MM
 from lica_nipype.model.rotation import STARTS_PER_RESTART
 from lica_nipype.model.templates import N_DISPLACED, PRESENCE_LEVEL
@@ -18,10 +18,10 @@ from lica_nipype.phrases import count, listed, some
 from lica_nipype.report.citations import WORKS
 from lica_nipype.report.context import Context
 from lica_nipype.settings import AUTO
-from lica_nipype.stats.components import excluded_components
-from lica_nipype.stats.connectivity import RIDGE
-from lica_nipype.stats.design import SUBJECT
-from lica_nipype.stats.verdicts import LOSS, LOSS_TO_AN_OUTLIER, LOSS_WITH_P
+from lica_nipype.stats.checks.verdicts import LOSS, LOSS_TO_AN_OUTLIER, LOSS_WITH_P
+from lica_nipype.stats.design.matrix import SUBJECT
+from lica_nipype.stats.measures.connectivity import RIDGE
+from lica_nipype.stats.models.components import excluded_components
 
 _COMPCOR = (
     "six motion parameters and their differences, up to five anatomical CompCor components each "

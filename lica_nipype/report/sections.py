@@ -10,14 +10,14 @@ from lica_nipype.figures import charts
 from lica_nipype.figures import maps as map_figures
 from lica_nipype.figures.data import LEAST_STABILITY
 from lica_nipype.figures.quality import plot_quality
-from lica_nipype.inputs.entries import PERSON, VISIT
+from lica_nipype.inputs.ledger.entries import PERSON, VISIT
 from lica_nipype.report.context import Context
 from lica_nipype.report.diagnostics import Spectra, doubts, poor_fits, spectra
 from lica_nipype.report.gallery import Gallery
-from lica_nipype.stats.components import excluded_components
-from lica_nipype.stats.design import SESSION, SUBJECT
-from lica_nipype.stats.dropout import COVARIATE, NETWORK
-from lica_nipype.stats.factors import Categorical
+from lica_nipype.stats.checks.dropout import COVARIATE, NETWORK
+from lica_nipype.stats.design.factors import Categorical
+from lica_nipype.stats.design.matrix import SESSION, SUBJECT
+from lica_nipype.stats.models.components import excluded_components
 from lica_nipype.stats.significance import ALPHA
 
 _MOST_CHANGES = 100

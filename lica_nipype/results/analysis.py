@@ -15,11 +15,11 @@ import pandas as pd
 from lica_nipype.arrays import threads
 from lica_nipype.errors import InputError, warn
 from lica_nipype.images.atlas import Atlas
-from lica_nipype.inputs.atlas import choose_atlas
-from lica_nipype.inputs.design import StudyDesign, read_design, with_session_ids
-from lica_nipype.inputs.joining import TableSources
-from lica_nipype.inputs.ledger import ledger_table
-from lica_nipype.inputs.visit_order import VisitOrder
+from lica_nipype.inputs.ledger.accounts import ledger_table
+from lica_nipype.inputs.maps.atlas import choose_atlas
+from lica_nipype.inputs.tables.design import StudyDesign, read_design, with_session_ids
+from lica_nipype.inputs.tables.joining import TableSources
+from lica_nipype.inputs.tables.visit_order import VisitOrder
 from lica_nipype.phrases import some
 from lica_nipype.results import tables
 from lica_nipype.results.contrasts import ContrastResult, read_contrast, run_contrast
@@ -27,15 +27,15 @@ from lica_nipype.results.summary import headline, who_was_analysed
 from lica_nipype.results.thresholds import Thresholded
 from lica_nipype.results.values import Values, cluster_means, retested_regions
 from lica_nipype.settings import Fitting, Modelling, Testing
-from lica_nipype.stats.contrasts import Contrast, make_contrast
-from lica_nipype.stats.dropout import COLUMNS as DROPOUT_COLUMNS
-from lica_nipype.stats.findings import COLUMNS as FINDING_COLUMNS
-from lica_nipype.stats.findings import VERDICT_COLUMNS
-from lica_nipype.stats.formula import parse_formula
-from lica_nipype.stats.group_model import GroupModel, warn_of_variance
-from lica_nipype.stats.individuals import COLUMNS as INDIVIDUAL_COLUMNS
+from lica_nipype.stats.checks.dropout import COLUMNS as DROPOUT_COLUMNS
+from lica_nipype.stats.design.contrasts import Contrast, make_contrast
+from lica_nipype.stats.design.standard import omnibus_contrasts, standard_contrasts
+from lica_nipype.stats.measures.individuals import COLUMNS as INDIVIDUAL_COLUMNS
+from lica_nipype.stats.models.findings import COLUMNS as FINDING_COLUMNS
+from lica_nipype.stats.models.findings import VERDICT_COLUMNS
+from lica_nipype.stats.models.group import GroupModel, warn_of_variance
+from lica_nipype.stats.parsing.formula import parse_formula
 from lica_nipype.stats.significance import ALPHA
-from lica_nipype.stats.standard import omnibus_contrasts, standard_contrasts
 from lica_nipype.store.analyses import StoredAnalysis
 from lica_nipype.store.versions import from_camel_case
 

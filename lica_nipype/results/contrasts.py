@@ -14,11 +14,11 @@ from lica_nipype.images.atlas import Atlas
 from lica_nipype.images.grid import Mask
 from lica_nipype.labels import component_names
 from lica_nipype.settings import Testing
-from lica_nipype.stats.cluster_table import cluster_family, cluster_names, cluster_table
-from lica_nipype.stats.contrasts import Contrast
-from lica_nipype.stats.group_model import GroupModel
-from lica_nipype.stats.measures import Family
-from lica_nipype.stats.region_tests import COLUMNS as REGION_COLUMNS
+from lica_nipype.stats.design.contrasts import Contrast
+from lica_nipype.stats.models.clusters import cluster_family, cluster_names, cluster_table
+from lica_nipype.stats.models.families import Family
+from lica_nipype.stats.models.group import GroupModel
+from lica_nipype.stats.models.regions import COLUMNS as REGION_COLUMNS
 from lica_nipype.stats.significance import ALPHA
 from lica_nipype.store.analyses import AnalysisFiles, StoredAnalysis
 from lica_nipype.store.names import Names

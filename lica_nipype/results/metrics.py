@@ -8,7 +8,7 @@ import pandas as pd
 from lica_nipype.model.artefacts import MEASURES
 from lica_nipype.results.naming import name_maps
 from lica_nipype.settings import Settings
-from lica_nipype.stats.group_model import GroupModel
+from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.store.fits import StoredFit
 from lica_nipype.store.writing import with_text, write_table
 

@@ -6,9 +6,9 @@ from lica_nipype.arrays import FloatArray
 from lica_nipype.errors import warn
 from lica_nipype.images.naming import Naming, by_coordinates, by_reference
 from lica_nipype.images.reading import ImageFile
-from lica_nipype.inputs.reference_maps import map_names
+from lica_nipype.inputs.maps.reference import map_names
 from lica_nipype.settings import Testing
-from lica_nipype.stats.components import marked_artefacts
+from lica_nipype.stats.models.components import marked_artefacts
 from lica_nipype.store.analyses import StoredAnalysis
 from lica_nipype.store.fits import StoredFit
 

@@ -7,7 +7,7 @@ from lica_nipype.figures import charts, maps
 from lica_nipype.figures import finding as finding_figure
 from lica_nipype.figures.cells import Cells
 from lica_nipype.figures.data import MAP_THRESHOLD, FigureData
-from lica_nipype.inputs.design import StudyDesign
+from lica_nipype.inputs.tables.design import StudyDesign
 from lica_nipype.model.variances import Variances
 from lica_nipype.results.contrasts import ContrastResult, read_contrast
 from lica_nipype.results.naming import name_networks, stored_population
@@ -17,8 +17,8 @@ from lica_nipype.results.thresholds import Thresholded
 from lica_nipype.results.values import cluster_means
 from lica_nipype.results.wording import in_words, steps_of
 from lica_nipype.settings import Testing
-from lica_nipype.stats.design import Design
-from lica_nipype.stats.group_model import GroupModel
+from lica_nipype.stats.design.matrix import Design
+from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.store.analyses import StoredAnalysis
 
 

@@ -12,13 +12,13 @@ from lica_nipype.arrays import FloatArray
 from lica_nipype.results.contrasts import ContrastResult
 from lica_nipype.results.values import cluster_means
 from lica_nipype.settings import Testing
-from lica_nipype.stats import dropout
-from lica_nipype.stats.contrasts import Contrast
-from lica_nipype.stats.design import SESSION, SUBJECT, Design
-from lica_nipype.stats.findings import findings_table
-from lica_nipype.stats.group_model import GroupModel
-from lica_nipype.stats.measures import Family
-from lica_nipype.stats.verdicts import MOTION, VOLUMES, Checks
+from lica_nipype.stats.checks import dropout
+from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, Checks
+from lica_nipype.stats.design.contrasts import Contrast
+from lica_nipype.stats.design.matrix import SESSION, SUBJECT, Design
+from lica_nipype.stats.models.families import Family
+from lica_nipype.stats.models.findings import findings_table
+from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.store.fits import FitRecord
 from lica_nipype.store.names import Names
 from lica_nipype.store.writing import with_text, write_table

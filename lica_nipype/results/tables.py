@@ -9,16 +9,16 @@ import pandas as pd
 from lica_nipype.arrays import FloatArray
 from lica_nipype.images.atlas import Atlas
 from lica_nipype.images.grid import Mask
-from lica_nipype.inputs.design import StudyDesign
-from lica_nipype.inputs.ledger import qc_rows
+from lica_nipype.inputs.ledger.accounts import qc_rows
+from lica_nipype.inputs.tables.design import StudyDesign
 from lica_nipype.labels import natural_key
 from lica_nipype.model.regions import Regions
 from lica_nipype.results.contrasts import ContrastResult, where_they_lie
-from lica_nipype.stats.cluster_table import cluster_names
-from lica_nipype.stats.design import SESSION, SUBJECT, Design
-from lica_nipype.stats.dropout import covariate_columns
-from lica_nipype.stats.findings import COLUMNS as FINDING_COLUMNS
-from lica_nipype.stats.group_model import GroupModel
+from lica_nipype.stats.checks.dropout import covariate_columns
+from lica_nipype.stats.design.matrix import SESSION, SUBJECT, Design
+from lica_nipype.stats.models.clusters import cluster_names
+from lica_nipype.stats.models.findings import COLUMNS as FINDING_COLUMNS
+from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.stats.significance import ALPHA
 from lica_nipype.store.names import Names
 from lica_nipype.store.writing import as_text, with_text, write_numbered, write_table

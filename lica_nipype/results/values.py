@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from lica_nipype.arrays import FloatArray
-from lica_nipype.inputs.design import with_session_ids
+from lica_nipype.inputs.tables.design import with_session_ids
 from lica_nipype.model.variances import voxel_blocks
 from lica_nipype.results.contrasts import ContrastResult
 from lica_nipype.settings import Testing
-from lica_nipype.stats.cluster_table import cluster_names
-from lica_nipype.stats.group_model import GroupModel
+from lica_nipype.stats.models.clusters import cluster_names
+from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.stats.significance import ALPHA
 from lica_nipype.store.names import Names
 from lica_nipype.store.writing import as_text, table_cell, table_line, write_lines

@@ -8,9 +8,9 @@ import pandas as pd
 
 from lica_nipype.phrases import count, number, p_value
 from lica_nipype.results.contrasts import ContrastResult
-from lica_nipype.stats.design import SESSION, Design
-from lica_nipype.stats.expressions import parse_expression
-from lica_nipype.stats.factors import Numeric
+from lica_nipype.stats.design.factors import Numeric
+from lica_nipype.stats.design.matrix import SESSION, Design
+from lica_nipype.stats.parsing.expressions import parse_expression
 
 Row = Mapping[str, Any]
 """A row of one of a contrast's tables, with its `measure` and what `_findings.tsv` adds."""

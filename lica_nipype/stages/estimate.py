@@ -7,7 +7,7 @@ import numpy as np
 
 from lica_nipype.arrays import FloatArray, parallel_map
 from lica_nipype.images.anatomy import tissues
-from lica_nipype.inputs.networks import Template
+from lica_nipype.inputs.maps.networks import Template
 from lica_nipype.model.artefacts import fast_power, judge_components
 from lica_nipype.model.assembly import ReducedScans, Workspace, fit_networks
 from lica_nipype.model.fit import Fit, FitDetails, time_courses

@@ -12,11 +12,11 @@ import numpy as np
 from lica_nipype.arrays import FloatArray, parallel_map
 from lica_nipype.errors import InputError, collect_warnings, warn
 from lica_nipype.images.grid import Mask, with_surfaces
-from lica_nipype.inputs.design import read_design
-from lica_nipype.inputs.exclusion_list import exclude_stored
-from lica_nipype.inputs.exclusions import Exclusions
-from lica_nipype.inputs.joining import TableSources
-from lica_nipype.inputs.networks import Template, check_mask, check_source, resolved
+from lica_nipype.inputs.ledger.excluded import exclude_stored
+from lica_nipype.inputs.ledger.unusable import Exclusions
+from lica_nipype.inputs.maps.networks import Template, check_mask, check_source, resolved
+from lica_nipype.inputs.tables.design import read_design
+from lica_nipype.inputs.tables.joining import TableSources
 from lica_nipype.labels import STUDY_ENTITIES, component_names
 from lica_nipype.model.assembly import Workspace
 from lica_nipype.model.fit import Fit

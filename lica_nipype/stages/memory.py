@@ -14,11 +14,11 @@ import pandas as pd
 
 from lica_nipype.arrays import FloatArray
 from lica_nipype.images.grid import Mask
-from lica_nipype.inputs.confounds import Confounds, confounds_in
-from lica_nipype.inputs.exclusions import Exclusions
-from lica_nipype.inputs.networks import Template
-from lica_nipype.inputs.runs import PlannedRun, RunFiles, plan_frames
-from lica_nipype.inputs.tables import Row, Table
+from lica_nipype.inputs.ledger.unusable import Exclusions
+from lica_nipype.inputs.maps.networks import Template
+from lica_nipype.inputs.scans.confounds import Confounds, confounds_in
+from lica_nipype.inputs.scans.runs import PlannedRun, RunFiles, plan_frames
+from lica_nipype.inputs.tables.reading import Row, Table
 from lica_nipype.model.assembly import Workspace
 from lica_nipype.model.fit import Fit, FitDetails
 from lica_nipype.results.contrasts import run_contrast
@@ -28,10 +28,10 @@ from lica_nipype.stages.denoise import DenoisedRun, Smoothing, denoise_series
 from lica_nipype.stages.estimate import estimate
 from lica_nipype.stages.masking import cover
 from lica_nipype.stages.reduce import reduce_runs
-from lica_nipype.stats.design import Design
-from lica_nipype.stats.group_model import GroupModel
-from lica_nipype.stats.measures import Family
-from lica_nipype.stats.standard import asked_contrasts
+from lica_nipype.stats.design.matrix import Design
+from lica_nipype.stats.design.standard import asked_contrasts
+from lica_nipype.stats.models.families import Family
+from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.store.reductions import HeldReduction, VisitRecord
 
 

@@ -14,34 +14,34 @@ from lica_nipype.files import content_absent
 from lica_nipype.images.cifti import is_series
 from lica_nipype.images.grid import Grid, SurfaceGrid, common_grid, needs_mesh, with_surfaces
 from lica_nipype.images.reading import ImageFile, read_mask
-from lica_nipype.inputs.atlas import choose_atlas
-from lica_nipype.inputs.design import StudyDesign, read_design
-from lica_nipype.inputs.discovery import Dataset, Run, discover
-from lica_nipype.inputs.entries import Entry, with_labels
-from lica_nipype.inputs.exclusion_list import exclude_stored
-from lica_nipype.inputs.exclusions import Exclusions
-from lica_nipype.inputs.inventory import take_stock
-from lica_nipype.inputs.joining import TableSources
-from lica_nipype.inputs.ledger import lost_visits, make_ledger, warn_of_unscanned
-from lica_nipype.inputs.losses import contrasts_to_test
-from lica_nipype.inputs.networks import Template, check_mask, check_source, resolved
-from lica_nipype.inputs.reference_group import reference_visits
-from lica_nipype.inputs.reference_maps import map_names
-from lica_nipype.inputs.roots import NoRunsError, table_roots
-from lica_nipype.inputs.scans import read_scans
-from lica_nipype.inputs.stored_visits import on_stored_scale, stored_visits
+from lica_nipype.inputs.ledger.accounts import lost_visits, make_ledger, warn_of_unscanned
+from lica_nipype.inputs.ledger.entries import Entry, with_labels
+from lica_nipype.inputs.ledger.excluded import exclude_stored
+from lica_nipype.inputs.ledger.inventory import take_stock
+from lica_nipype.inputs.ledger.unusable import Exclusions
+from lica_nipype.inputs.maps.atlas import choose_atlas
+from lica_nipype.inputs.maps.networks import Template, check_mask, check_source, resolved
+from lica_nipype.inputs.maps.reference import map_names
+from lica_nipype.inputs.scans.discovery import Dataset, Run, discover
+from lica_nipype.inputs.scans.listed import read_scans
+from lica_nipype.inputs.scans.roots import NoRunsError, table_roots
+from lica_nipype.inputs.scans.stored import on_stored_scale, stored_visits
+from lica_nipype.inputs.tables.design import StudyDesign, read_design
+from lica_nipype.inputs.tables.joining import TableSources
+from lica_nipype.inputs.tables.losses import contrasts_to_test
+from lica_nipype.inputs.tables.reference_group import reference_visits
 from lica_nipype.model.published import check_design
 from lica_nipype.phrases import some
 from lica_nipype.settings import AUTO, MAX_COMPONENTS, NO_DENOISING, Settings
 from lica_nipype.stages.plan_visits import PlannedVisit, plan_visits
 from lica_nipype.stages.project import Projector
 from lica_nipype.stages.sizing import Size
-from lica_nipype.stats.balance import warn_of_imbalance
-from lica_nipype.stats.components import tested_components
-from lica_nipype.stats.contrasts import Contrast
-from lica_nipype.stats.expressions import parse_expression, split_name
-from lica_nipype.stats.formula import parse_formula
-from lica_nipype.stats.group_model import check_variance
+from lica_nipype.stats.checks.balance import warn_of_imbalance
+from lica_nipype.stats.design.contrasts import Contrast
+from lica_nipype.stats.models.components import tested_components
+from lica_nipype.stats.models.group import check_variance
+from lica_nipype.stats.parsing.expressions import parse_expression, split_name
+from lica_nipype.stats.parsing.formula import parse_formula
 from lica_nipype.store.dataset import check_desc, check_ours, check_writable
 from lica_nipype.store.fits import fits_in
 from lica_nipype.store.reductions import Storage, stored_in

@@ -11,8 +11,8 @@ from itertools import groupby
 from lica_nipype.errors import InputError, Problems
 from lica_nipype.files import content_absent
 from lica_nipype.images.reading import ImageFile
-from lica_nipype.inputs.discovery import Run
-from lica_nipype.inputs.runs import plan_run
+from lica_nipype.inputs.scans.discovery import Run
+from lica_nipype.inputs.scans.runs import plan_run
 from lica_nipype.progress import log, track
 from lica_nipype.settings import Settings
 from lica_nipype.stages.denoise import Smoothing

@@ -12,7 +12,7 @@ from lica_nipype.arrays import FloatArray, parallel_map
 from lica_nipype.errors import collect_warnings
 from lica_nipype.images.grid import check_resamplable, mask_on
 from lica_nipype.images.reading import ImageFile
-from lica_nipype.inputs.networks import open_source
+from lica_nipype.inputs.maps.networks import open_source
 from lica_nipype.model.fit import Fit
 from lica_nipype.model.population import Population
 from lica_nipype.model.projection import FixedNetworks, Projection

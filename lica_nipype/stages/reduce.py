@@ -9,8 +9,8 @@ import numpy as np
 from lica_nipype.errors import InputError, collect_warnings
 from lica_nipype.images.cifti import is_series
 from lica_nipype.images.grid import Mask, common_grid
-from lica_nipype.inputs.discovery import Run
-from lica_nipype.inputs.runs import PlannedRun
+from lica_nipype.inputs.scans.discovery import Run
+from lica_nipype.inputs.scans.runs import PlannedRun
 from lica_nipype.model.ppca import minka_order, principal_components
 from lica_nipype.model.voxel_scale import relative_mean
 from lica_nipype.stages.denoise import DenoisedRun, Smoothing, denoise_run, write_denoised

@@ -12,11 +12,7 @@ import numpy as np
 from lica_nipype.arrays import parallel_map
 from lica_nipype.errors import InputError, collect_warnings
 from lica_nipype.images.atlas import Atlas
-from lica_nipype.inputs.atlas import choose_atlas
-from lica_nipype.inputs.design import StudyDesign, read_design, with_session_ids
-from lica_nipype.inputs.entries import Entry
-from lica_nipype.inputs.joining import TableSources
-from lica_nipype.inputs.ledger import (
+from lica_nipype.inputs.ledger.accounts import (
     excluded_runs,
     ledger_counts,
     ledger_table,
@@ -24,8 +20,12 @@ from lica_nipype.inputs.ledger import (
     make_ledger,
     warn_of_unscanned,
 )
-from lica_nipype.inputs.losses import contrasts_to_test
-from lica_nipype.inputs.reference_group import reference_visits
+from lica_nipype.inputs.ledger.entries import Entry
+from lica_nipype.inputs.maps.atlas import choose_atlas
+from lica_nipype.inputs.tables.design import StudyDesign, read_design, with_session_ids
+from lica_nipype.inputs.tables.joining import TableSources
+from lica_nipype.inputs.tables.losses import contrasts_to_test
+from lica_nipype.inputs.tables.reference_group import reference_visits
 from lica_nipype.labels import component_names
 from lica_nipype.progress import log, track
 from lica_nipype.results.contrasts import run_contrast, write_contrast
@@ -41,12 +41,16 @@ from lica_nipype.results.tables import (
 )
 from lica_nipype.results.values import Values, retested_regions, write_values
 from lica_nipype.settings import Fitting, Settings, Testing
-from lica_nipype.stats.components import excluded_components, tested_components, warn_of_artefacts
-from lica_nipype.stats.contrasts import Contrast
-from lica_nipype.stats.group_model import GroupModel, warn_of_variance
-from lica_nipype.stats.individuals import individual_changes
-from lica_nipype.stats.measures import Family
-from lica_nipype.stats.verdicts import MOTION
+from lica_nipype.stats.checks.verdicts import MOTION
+from lica_nipype.stats.design.contrasts import Contrast
+from lica_nipype.stats.measures.individuals import individual_changes
+from lica_nipype.stats.models.components import (
+    excluded_components,
+    tested_components,
+    warn_of_artefacts,
+)
+from lica_nipype.stats.models.families import Family
+from lica_nipype.stats.models.group import GroupModel, warn_of_variance
 from lica_nipype.store.drafts import drafts_folder, link, new_draft
 from lica_nipype.store.fits import StoredFit
 from lica_nipype.store.maps import write_population

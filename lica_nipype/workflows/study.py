@@ -9,7 +9,7 @@ from nipype import Merge, Node, Workflow
 
 from lica_nipype.arrays import blocks
 from lica_nipype.errors import InputError
-from lica_nipype.inputs.entries import Inventory
+from lica_nipype.inputs.ledger.entries import Inventory
 from lica_nipype.interfaces.ppca_whitening import ReduceVisits
 from lica_nipype.plugins.resources import planning_processes
 from lica_nipype.stages.plan import Plan, make_plan

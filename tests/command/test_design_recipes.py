@@ -9,7 +9,7 @@ import pytest
 
 from lica_nipype import InputError, load_results
 from lica_nipype.simulate import simulate, write_study
-from lica_nipype.stats.connectivity import RIDGE
+from lica_nipype.stats.measures.connectivity import RIDGE
 from tests.command.studies import USUAL, Study
 
 PAGE = (Path(__file__).parents[2] / "docs/designs.md").read_text()

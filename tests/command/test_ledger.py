@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from lica_nipype import InputError, load_results
-from lica_nipype.inputs.ledger import ledger_counts
+from lica_nipype.inputs.ledger.accounts import ledger_counts
 from lica_nipype.settings import Settings
 from lica_nipype.stages.plan import make_plan
 from tests.command.pipelines import written

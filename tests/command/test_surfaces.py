@@ -17,7 +17,7 @@ from lica_nipype.images.reading import ImageFile
 from lica_nipype.images.surfaces import CORTICES, package_file, standard_meshes
 from lica_nipype.interfaces import PPCAWhitening
 from lica_nipype.simulate import simulate, write_study
-from lica_nipype.stats.clustering import cluster_mass
+from lica_nipype.stats.resampling.clustering import cluster_mass
 from lica_nipype.store.writing import write_maps
 from tests.command.studies import Study
 

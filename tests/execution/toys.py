@@ -12,7 +12,7 @@ from nipype.interfaces.base import SimpleInterface, TraitedSpec, traits
 from threadpoolctl import threadpool_info
 
 from lica_nipype.errors import InputError
-from lica_nipype.inputs.roots import NoRunsError
+from lica_nipype.inputs.scans.roots import NoRunsError
 from lica_nipype.store.writing import atomic
 from lica_nipype.workflows.execution import Execution, run_workflow
 

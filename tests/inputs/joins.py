@@ -1,7 +1,7 @@
 """Short ways to read a study's tables."""
 
-from lica_nipype.inputs import covariates, visit_order
-from lica_nipype.inputs.joining import StudyTables, TableSources
+from lica_nipype.inputs.tables import covariates, visit_order
+from lica_nipype.inputs.tables.joining import StudyTables, TableSources
 
 
 def write(path, *lines):

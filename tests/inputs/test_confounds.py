@@ -7,7 +7,7 @@ from nilearn.interfaces.fmriprep import load_confounds
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lica_nipype.errors import InputError, LicaWarning, collect_warnings
-from lica_nipype.inputs.confounds import MOTION, TISSUES, read_confounds
+from lica_nipype.inputs.scans.confounds import MOTION, TISSUES, read_confounds
 
 pytestmark = pytest.mark.filterwarnings("error::lica_nipype.errors.LicaWarning")
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 
 from lica_nipype.errors import InputError, LicaWarning, collect_warnings
-from lica_nipype.inputs import layout as tree
-from lica_nipype.inputs.discovery import discover
-from lica_nipype.inputs.inventory import take_stock
-from lica_nipype.inputs.roots import NoRunsError, table_roots
+from lica_nipype.inputs.ledger.inventory import take_stock
+from lica_nipype.inputs.scans import layout as tree
+from lica_nipype.inputs.scans.discovery import discover
+from lica_nipype.inputs.scans.roots import NoRunsError, table_roots
 from lica_nipype.labels import parse_entities
 from lica_nipype.settings import Selection, Settings
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from lica_nipype.errors import InputError, LicaWarning, collect_warnings
-from lica_nipype.inputs.suspects import alike_levels, missing_codes
+from lica_nipype.inputs.tables.suspects import alike_levels, missing_codes
 from tests.inputs.joins import load_covariates, order_visits, tables_of, write
 
 pytestmark = pytest.mark.filterwarnings("error::lica_nipype.errors.LicaWarning")

@@ -3,8 +3,8 @@
 import pytest
 
 from lica_nipype.errors import InputError, LicaWarning
-from lica_nipype.inputs.exclusion_list import ExclusionList
-from lica_nipype.inputs.scans import read_scans
+from lica_nipype.inputs.ledger.excluded import ExclusionList
+from lica_nipype.inputs.scans.listed import read_scans
 from lica_nipype.settings import Selection
 from tests.inputs.joins import write
 

@@ -7,8 +7,8 @@ import pytest
 from bids.layout import BIDSLayout
 
 from lica_nipype.errors import InputError, LicaWarning
-from lica_nipype.inputs.companions import find_sidecar
-from lica_nipype.inputs.discovery import discover
+from lica_nipype.inputs.scans.companions import find_sidecar
+from lica_nipype.inputs.scans.discovery import discover
 from lica_nipype.settings import Selection
 from lica_nipype.workflows import init_lica_wf
 from tests.execution.commands import SETTINGS, differences, run, tiny  # noqa: F401

@@ -7,7 +7,7 @@ import pytest
 from lica_nipype import InputError
 from lica_nipype.errors import LicaWarning
 from lica_nipype.images.reading import ImageFile
-from lica_nipype.inputs.reference_maps import map_names
+from lica_nipype.inputs.maps.reference import map_names
 
 
 def names_from(folder, content):

@@ -5,8 +5,8 @@ from pandas.testing import assert_frame_equal
 
 from lica_nipype.errors import InputError, LicaWarning
 from lica_nipype.files import MAX_JSON_BYTES, content_absent, read_json
-from lica_nipype.inputs import tables
-from lica_nipype.inputs.tables import read_table
+from lica_nipype.inputs.tables import reading as tables
+from lica_nipype.inputs.tables.reading import read_table
 from tests.inputs.joins import load_covariates
 
 pytestmark = pytest.mark.filterwarnings("error::lica_nipype.errors.LicaWarning")

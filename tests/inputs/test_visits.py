@@ -1,7 +1,7 @@
 import pytest
 
 from lica_nipype.errors import InputError, LicaWarning
-from lica_nipype.inputs.visit_order import VisitOrder
+from lica_nipype.inputs.tables.visit_order import VisitOrder
 from tests.inputs.joins import order_visits
 
 pytestmark = pytest.mark.filterwarnings("error::lica_nipype.errors.LicaWarning")

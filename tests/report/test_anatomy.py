@@ -6,7 +6,7 @@ import pytest
 
 from lica_nipype import InputError, LicaWarning
 from lica_nipype.images.grid import Mask, VolumeGrid
-from lica_nipype.inputs.atlas import choose_atlas
+from lica_nipype.inputs.maps.atlas import choose_atlas
 from lica_nipype.simulate.grayordinates import standard_grid
 
 SPACE = "MNI152NLin2009cAsym"

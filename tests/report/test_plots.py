@@ -16,9 +16,9 @@ from lica_nipype.report.viewer import quantised
 from lica_nipype.results.thresholds import Thresholded
 from lica_nipype.results.wording import in_words
 from lica_nipype.settings import Modelling
-from lica_nipype.stats.design import Design
-from lica_nipype.stats.expressions import bracket_text
-from lica_nipype.stats.formula import parse_formula
+from lica_nipype.stats.design.matrix import Design
+from lica_nipype.stats.parsing.expressions import bracket_text
+from lica_nipype.stats.parsing.formula import parse_formula
 from tests.report.trees import MARKUP, MATHS, texts_in
 
 LOSS = f"[group={MARKUP}, session=2] - [group={MARKUP}, session=1]"

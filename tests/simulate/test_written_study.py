@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from lica_nipype.cli.simulate import main
-from lica_nipype.inputs.confounds import read_confounds
+from lica_nipype.inputs.scans.confounds import read_confounds
 from lica_nipype.simulate import simulate, write_study
 
 EXAMPLES = sorted(Path(__file__).parents[2].glob("bids_examples/*/code/simulation.json"))

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from lica_nipype.settings import Modelling
-from lica_nipype.stats.design import Design
-from lica_nipype.stats.formula import parse_formula
+from lica_nipype.stats.design.matrix import Design
+from lica_nipype.stats.parsing.formula import parse_formula
 
 SESSIONS = ["bl", "y1", "y2"]
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from lica_nipype import InputError, LicaWarning
-from lica_nipype.stats.balance import too_predicted, warn_of_imbalance
-from lica_nipype.stats.contrasts import make_contrast
+from lica_nipype.stats.checks.balance import too_predicted, warn_of_imbalance
+from lica_nipype.stats.design.contrasts import make_contrast
 from tests.stats.designs import cohort, design_of
 
 TABLE = cohort((30, 8), dropout=0)

@@ -7,7 +7,7 @@ from lica_nipype import LongitudinalICA
 from lica_nipype.images.grid import Mask, VolumeGrid
 from lica_nipype.results.contrasts import run_contrast
 from lica_nipype.settings import Testing as Options
-from lica_nipype.stats.contrasts import make_contrast
+from lica_nipype.stats.design.contrasts import make_contrast
 
 SIDE = 8
 MASK = Mask(VolumeGrid((SIDE,) * 3, np.eye(4)), np.ones(SIDE**3, bool))

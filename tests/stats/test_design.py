@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from lica_nipype import InputError, LicaWarning
-from lica_nipype.stats.contrasts import make_contrast, named_contrasts
-from lica_nipype.stats.standard import omnibus_contrasts, standard_contrasts
+from lica_nipype.stats.design.contrasts import make_contrast, named_contrasts
+from lica_nipype.stats.design.standard import omnibus_contrasts, standard_contrasts
 from tests.stats.designs import cohort, design_of
 
 TABLE = cohort((10, 10, 10))

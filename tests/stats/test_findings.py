@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from lica_nipype.stats.findings import findings_table
-from lica_nipype.stats.measures import Family
+from lica_nipype.stats.models.families import Family
+from lica_nipype.stats.models.findings import findings_table
 from lica_nipype.stats.significance import family_wise_p
 
 

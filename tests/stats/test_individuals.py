@@ -7,9 +7,9 @@ import statsmodels.api as sm
 from scipy import stats
 
 from lica_nipype.settings import Modelling
-from lica_nipype.stats.design import Design
-from lica_nipype.stats.formula import parse_formula
-from lica_nipype.stats.individuals import Measure, comparisons
+from lica_nipype.stats.design.matrix import Design
+from lica_nipype.stats.measures.individuals import Measure, comparisons
+from lica_nipype.stats.parsing.formula import parse_formula
 
 N = 21
 

@@ -11,11 +11,11 @@ from lica_nipype import InputError, LicaWarning, LongitudinalICA
 from lica_nipype.figures.cells import Cells
 from lica_nipype.settings import Questions
 from lica_nipype.settings import Testing as Settings
-from lica_nipype.stats.connectivity import partial_correlations
-from lica_nipype.stats.contrasts import make_contrast
-from lica_nipype.stats.measures import measure_family, measure_table
+from lica_nipype.stats.design.contrasts import make_contrast
+from lica_nipype.stats.design.standard import asked_contrasts, standard_contrasts
+from lica_nipype.stats.measures.connectivity import partial_correlations
+from lica_nipype.stats.models.families import measure_family, measure_table
 from lica_nipype.stats.sandwich import Sandwich
-from lica_nipype.stats.standard import asked_contrasts, standard_contrasts
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning"

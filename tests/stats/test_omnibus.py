@@ -8,8 +8,8 @@ from scipy import stats
 from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.variances import Variances
 from lica_nipype.settings import Testing as Options
-from lica_nipype.stats.linear_model import LinearModel
-from lica_nipype.stats.standard import omnibus_contrasts
+from lica_nipype.stats.design.standard import omnibus_contrasts
+from lica_nipype.stats.models.linear import LinearModel
 from tests.stats.designs import SESSIONS, cohort, design_of
 
 GEOMETRY = Geometry.of_volume(np.ones((8, 8, 8), bool), np.ones(3))

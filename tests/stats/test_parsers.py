@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from lica_nipype import InputError
 from lica_nipype.settings import Modelling
-from lica_nipype.stats.expressions import bracket_text, file_label, parse_expression
-from lica_nipype.stats.formula import parse_formula
+from lica_nipype.stats.parsing.expressions import bracket_text, file_label, parse_expression
+from lica_nipype.stats.parsing.formula import parse_formula
 
 QUICK = settings(max_examples=150, derandomize=True, deadline=None, database=None)
 

@@ -5,8 +5,8 @@ import pytest
 
 from lica_nipype import settings
 from lica_nipype.model.regions import Regions
-from lica_nipype.stats.contrasts import make_contrast
-from lica_nipype.stats.region_tests import RegionTests
+from lica_nipype.stats.design.contrasts import make_contrast
+from lica_nipype.stats.models.regions import RegionTests
 from tests.stats.designs import cohort, design_of
 
 TABLE = cohort((100, 100), dropout=0, sessions=["bl", "y1"])

@@ -15,14 +15,14 @@ from lica_nipype.model.mixture import Mixture
 from lica_nipype.model.population import Population
 from lica_nipype.model.variances import Variances
 from lica_nipype.settings import Testing as Options
-from lica_nipype.stats.bootstrap import WildBootstrap, draw_signs
-from lica_nipype.stats.clustering import TFCE_STEP, cluster_mass, tfce
-from lica_nipype.stats.contrasts import make_contrast
-from lica_nipype.stats.linear_model import LinearModel
-from lica_nipype.stats.measures import measure_family
+from lica_nipype.stats.design.contrasts import make_contrast
+from lica_nipype.stats.design.standard import omnibus_contrasts
+from lica_nipype.stats.models.families import measure_family
+from lica_nipype.stats.models.linear import LinearModel
+from lica_nipype.stats.resampling.bootstrap import WildBootstrap, draw_signs
+from lica_nipype.stats.resampling.clustering import TFCE_STEP, cluster_mass, tfce
 from lica_nipype.stats.sandwich import Sandwich
 from lica_nipype.stats.significance import NormalScores, false_discovery_rates
-from lica_nipype.stats.standard import omnibus_contrasts
 from tests.stats.designs import cohort, design_of
 
 DECLINE = (

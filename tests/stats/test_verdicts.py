@@ -7,10 +7,10 @@ from scipy import stats
 
 from benchmarks.designs import TWINS, cohort, design_of, noise
 from benchmarks.planting import DECLINE
-from lica_nipype.stats import dropout
-from lica_nipype.stats.contrasts import make_contrast
-from lica_nipype.stats.standard import omnibus_contrasts
-from lica_nipype.stats.verdicts import MOTION, VOLUMES, Checks, _Tests
+from lica_nipype.stats.checks import dropout
+from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, Checks, _Tests
+from lica_nipype.stats.design.contrasts import make_contrast
+from lica_nipype.stats.design.standard import omnibus_contrasts
 
 
 class Case:

@@ -1,0 +1,1 @@
+"""The account of every person, visit and file: whether it is used and, if not, why."""

@@ -1,0 +1,1 @@
+"""The maps that users bring: fixed networks, reference maps and atlases."""

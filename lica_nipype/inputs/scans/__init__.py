@@ -1,0 +1,1 @@
+"""Finding a study's runs, and reading their headers, sidecars and confounds."""

@@ -1,0 +1,216 @@
+"""--scans: a table that lists any pipeline's images."""
+
+import os
+import re
+from collections import Counter, defaultdict
+from dataclasses import replace
+from pathlib import Path
+
+from lica_nipype.errors import InputError, Problems, warn
+from lica_nipype.images.cifti import is_series
+from lica_nipype.inputs.scans.choices import DEFAULT_TASK, parse_space
+from lica_nipype.inputs.scans.companions import find_sidecar
+from lica_nipype.inputs.scans.discovery import Dataset, Run, resolve_labels
+from lica_nipype.inputs.scans.roots import absolute, roots_around
+from lica_nipype.inputs.scans.runs import LONGEST_TR
+from lica_nipype.inputs.tables.listings import Listed, read_listing
+from lica_nipype.labels import (
+    LABEL,
+    STUDY_ENTITIES,
+    Labels,
+    natural_key,
+    parse_entities,
+    plain_label,
+)
+from lica_nipype.phrases import some
+from lica_nipype.settings import Selection
+
+_COLUMNS = ("participant_id", "session_id", "bold", "mask", "confounds", "repetition_time")
+_LONGEST_LABEL = 60
+
+
+def read_scans(bids_dir: Path, selection: Selection) -> Dataset:
+    """Return the selected runs of --scans. Its paths start from `bids_dir`."""
+    root, path, problems = absolute(bids_dir), Path(selection.scans or ""), Problems()
+    if selection.derivatives or selection.bids_filter_file:
+        raise InputError("--scans lists every image itself. Leave out -d and --bids-filter-file.")
+    rows, runs = read_listing(path, _COLUMNS, ("participant_id", "bold"), "--scans"), []
+    if not rows:
+        raise InputError(f"{path} lists no scan. Give a row for each run.")
+    for row in rows:
+        with problems.gather():
+            runs.append(_run(row, root))
+    del problems.found[10:]
+    problems.raise_any()
+    _check_together(rows, runs)
+    shared = _shared_entities(runs, selection, path)
+    people, sessions = (
+        resolve_labels(
+            key, asked, list({x.entities[key] for x in runs if key in x.entities}), path, problems
+        )
+        for key, asked in (("sub", selection.participant_label), ("ses", selection.session_label))
+    )
+    problems.raise_any()
+    # The whole table decides, so that one person's job and the group's job agree.
+    is_mixed = len({run.is_denoised for run in runs}) > 1
+    if is_mixed:
+        warn(
+            f"{path} gives confounds for some scans, which are denoised here, and none for others "
+            f"({some((run.source for run in runs if run.is_denoised), 3)}), which are taken as "
+            "they are. A difference between the two kinds can pass for an effect."
+        )
+    runs = [replace(run, is_spared=is_mixed and run.is_denoised) for run in _named(runs, shared)]
+    chosen = [
+        run
+        for run in runs
+        if (not people or run.subject in people) and (not sessions or run.session in sessions)
+    ]
+    if not chosen:
+        raise InputError(f"{path} has no row for the selected people and sessions. Select others.")
+    wanted = {run.bold for run in chosen}
+    unselected = tuple(run for run in runs if run.bold not in wanted)
+    return Dataset(root, roots_around(root, []), tuple(chosen), {}, people, sessions, unselected)
+
+
+def _label(row: Listed, column: str, key: str) -> dict[str, str]:
+    """Return a row's person or session as a BIDS label, which cannot hold separators."""
+    written = re.sub(r"^([0-9]+)[.,]0+$", r"\1", row.get(column))
+    if key == "ses" and re.search(r"^(ses-)?-[0-9]|[0-9][.,][0-9]", written):
+        raise row.error(
+            f"session_id is {written[:80]!r}, but a BIDS label can hold no minus sign or decimal "
+            "point. Number the visits 1, 2, 3, and give their times as a covariate for --time."
+        )
+    label = re.sub(r"[\s_.-]", "", re.sub(rf"^{key}-", "", written, flags=re.IGNORECASE))
+    if written and not (re.fullmatch(LABEL, label) and len(label) <= _LONGEST_LABEL):
+        raise row.error(
+            f"{column} is {written[:80]!r}. Give at most {_LONGEST_LABEL} letters and digits."
+        )
+    return {key: label} if label else {}
+
+
+def _run(row: Listed, root: Path) -> Run:
+    paths: dict[str, Path] = {}
+    for column in (x for x in ("bold", "mask", "confounds") if row.get(x)):
+        own = absolute(root / Path(row.get(column)).expanduser())
+        if not os.path.lexists(own):
+            own = absolute(root / row.get(column).replace("\\", "/"))  # as Windows writes it
+        if not os.path.lexists(own):
+            raise row.error(f"the {column} file {own} does not exist. Paths start from {root}.")
+        paths[column] = own
+    step = None
+    if text := row.get("repetition_time"):
+        is_number = re.fullmatch(r"[0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)?", text)
+        step = float(text.replace(",", ".")) if is_number else 0
+        if not 0 < step <= LONGEST_TR:
+            raise row.error(
+                f"repetition_time is {text[:40]!r}. Give seconds, at most {LONGEST_TR:g}."
+            )
+    entities = _label(row, "participant_id", "sub") | _label(row, "session_id", "ses")
+    return Run(
+        paths["bold"],
+        paths.get("confounds"),
+        None if step else find_sidecar(paths["bold"]),
+        step,
+        is_denoised="confounds" not in paths,
+        listed_as=(row.get("bold"), entities),
+        entities=entities,
+        mask=None if is_series(paths["bold"]) else paths.get("mask"),
+    )
+
+
+def _check_together(rows: list[Listed], runs: list[Run]) -> None:
+    """Refuse rows that contradict each other, or the names of their own files."""
+    problems, seen, spelt = Problems(), dict[Path, int](), dict[str, str]()
+    labels = {
+        key: Labels(key, {x.entities[key] for x in runs if key in x.entities})
+        for key in ("sub", "ses")
+    }
+    moved = []
+    for row, run in zip(rows, runs, strict=True):
+        with problems.gather():
+            paths = list(filter(None, [run.bold, run.confounds]))
+            for path in paths:
+                if (first := seen.setdefault(path, row.line)) != row.line:
+                    raise row.error(f"{path} is on line {first} too. List each run once.")
+            named = [parse_entities(path.name) for path in paths]
+            if any(
+                named[0].get(x, label) != label for x, label in named[-1].items() if x in labels
+            ):
+                raise row.error(
+                    f"{paths[1].name} is not of {paths[0].name}'s visit. Check that the rows have "
+                    "not shifted."
+                )
+            if (run.session is None) != (runs[0].session is None):
+                raise row.error(
+                    "only some rows have a session_id. Give it in all rows, or in none."
+                )
+            if is_series(run.bold) != is_series(runs[0].bold):
+                raise row.error("the table mixes NIfTI and CIFTI images. List one kind.")
+            written = row.get("participant_id").removeprefix("sub-")
+            if spelt.setdefault(run.subject, written) != written:
+                raise row.error(
+                    f"{written} and {spelt[run.subject]} would both be sub-{run.subject}. Spell "
+                    "them alike, or rename one."
+                )
+            for path, own in zip(paths, named, strict=True):
+                people, visits = (x.matching(own.get(key, "")) for key, x in labels.items())
+                if people and run.subject not in people:
+                    raise row.error(
+                        f"{path.name} is listed under sub-{run.subject}. Check that the rows "
+                        "have not shifted, or rename the file."
+                    )
+                if visits and run.session not in visits:
+                    moved.append(f"{path.name} under ses-{run.session}")
+    del problems.found[10:]
+    problems.raise_any()
+    if moved:
+        warn(
+            f"{rows[0].path} lists files under another visit than their names show: {some(moved)}. "
+            "The table is followed. Check that its rows have not shifted."
+        )
+    for key, kind in (("sub", "people"), ("ses", "visits")):
+        if twins := labels[key].twins():
+            warn(
+                f"In {rows[0].path}, {some(twins)} count as different {kind}. If they are the "
+                "same, spell them alike."
+            )
+
+
+def _shared_entities(runs: list[Run], selection: Selection, path: Path) -> dict[str, str]:
+    """Return the task and space that the options give, or else that all the names agree on."""
+    named = [parse_entities(run.bold.name) for run in runs]
+    labels = {
+        key: {plain_label(key, x[key]) if key in x else None for x in named}
+        for key in STUDY_ENTITIES
+    }
+    if len(spaces := labels["space"] - {None}) > 1:
+        raise InputError(
+            f"{path} lists images in several spaces ({some(sorted(map(str, spaces)))}). List those "
+            "of one."
+        )
+    space, modifiers = parse_space(selection.space or next(iter(spaces), None))
+    task = (selection.task_id or "").removeprefix("task-")
+    if task and not re.fullmatch(LABEL, task):
+        raise InputError(f"--task-id is {task!r}: give letters and digits.")
+    found = {key: named[0][key] for key, own in labels.items() if len(own) == 1 and None not in own}
+    given = {key: x for key, x in ({"task": task, "space": space} | modifiers).items() if x}
+    found = {"task": DEFAULT_TASK} | found | given
+    return {key: found[key] for key in STUDY_ENTITIES if key in found}
+
+
+def _named(runs: list[Run], shared: dict[str, str]) -> list[Run]:
+    """Give the runs BIDS entities, and sort them. A visit's runs keep their names' numbers."""
+    visits = defaultdict(list)
+    for run in runs:
+        visits[run.subject, run.session or ""].append(run)
+    named = []
+    for visit in sorted(visits, key=lambda visit: tuple(map(natural_key, visit))):
+        own = sorted(visits[visit], key=lambda run: natural_key(run.source))
+        numbers = [parse_entities(run.bold.name).get("run") for run in own]
+        if len(own) > 1 and (None in numbers or max(Counter(numbers).values()) > 1):
+            numbers = [str(number) for number in range(1, len(own) + 1)]
+        for run, number in zip(own, numbers, strict=True):
+            first = {"task": shared["task"]} | ({"run": number} if number else {})
+            entities = run.entities | first | shared
+            named.append(replace(run, entities=entities, listed_as=(run.source, entities)))
+    return named

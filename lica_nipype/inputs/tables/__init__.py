@@ -1,0 +1,1 @@
+"""Reading tables of covariates, and joining them to the visits."""

@@ -1,0 +1,1 @@
+"""What could explain a finding, and the verdict on it."""

@@ -1,0 +1,130 @@
+"""Warn when a contrast compares scans of unequal quality.
+
+A scan with less data or more noise has lower values inside every network. If quality differs
+between groups or visits, that looks like an effect. The default maps are corrected for it, and the
+correction works for all but extreme differences, so they draw a warning only for those.
+
+A "gap" is the difference between the scans that a contrast adds and those that it subtracts. A
+scan's "dimensions" are the degrees of freedom that denoising leaves, and its `scan_fits` are the
+correlations of its maps with the population maps.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lica_nipype.arrays import BoolArray, FloatArray, IntArray
+from lica_nipype.errors import warn
+from lica_nipype.stats.design.contrasts import Contrast
+from lica_nipype.stats.design.matrix import Design
+from lica_nipype.stats.models.families import measure_table
+
+# The largest relative gaps that draw no warning.
+_MOST_IN_DIMENSIONS = 0.15
+_MOST_IN_FIT = 0.02
+# The same limits for a fit that is corrected for noise. The remaining bias matters more in a larger
+# study, so beyond 100 people the limit on scan fit falls with the square root of their number.
+_CORRECTED_IN_DIMENSIONS = 2.5
+_CORRECTED_IN_FIT = 0.12
+# A gap in scan fit that is due to run length is well corrected, so the limit rises by this much for
+# each unit of the gap in log dimensions.
+_FIT_FOR_LENGTH = 0.25
+_MOST_IN_REPETITION_TIME = 0.05
+_LEVEL = 0.01
+_MOST_PREDICTED = 0.075
+
+_WARNINGS = {
+    "dimensions": "These contrasts compare scans with unlike amounts of data: {}. A scan with "
+    "fewer usable volumes has weaker maps, which can pass for an effect. Add --constant-terms "
+    "log_dimensions or, if the protocol changed, cut the runs to one length.",
+    "noise": "In these contrasts most networks stand out less from the noise on one side: {}. "
+    "Another scanner or more motion does that, and it can pass for an effect inside every "
+    "network. A large true change does it too. Check what you find with --map-scale signal.",
+    "beyond correction": "These contrasts compare scans of very unlike length or noise: {}. Maps "
+    "and regions are corrected for that, but at this size part of it can still pass for a change "
+    "in strength or connectivity. Report it as a confound, and see whether the finding stays when "
+    "the worst scans are left out.",
+    "repetition": "These contrasts compare scans with unlike repetition times: {}. That can pass "
+    "for an effect on maps and on strength. Put the protocol in --constant-terms or, if it "
+    "coincides with the contrast, report it as a confound.",
+}
+
+
+def warn_of_imbalance(
+    design: Design,
+    contrasts: Sequence[Contrast],
+    visits: Sequence[Mapping[str, Any]] = (),
+    scan_fits: FloatArray | None = None,
+    is_corrected: bool = False,
+) -> None:
+    """Warn of contrasts that compare scans of unequal length, repetition time or noise.
+
+    `visits` gives each scan's log dimensions and repetition time, which are known before the fit.
+    `scan_fits` (scans, q) measures noise, and is known only after it.
+    """
+    own = [visits[row] for row in design.rows] if visits else [{}] * len(design.rows)
+    amounts = np.array([visit.get("log_dimensions", 0) for visit in own])
+    steps = np.log([visit.get("repetition_time", 1) for visit in own])
+    found: dict[str, list[str]] = {cause: [] for cause in _WARNINGS}
+    most_in_dimensions, most_in_fit, for_length = _MOST_IN_DIMENSIONS, _MOST_IN_FIT, 0.0
+    if is_corrected:
+        in_fit = _CORRECTED_IN_FIT * min(1, np.sqrt(100 / len(design.subjects)))
+        most_in_dimensions, most_in_fit = _CORRECTED_IN_DIMENSIONS, max(in_fit, _MOST_IN_FIT)
+        for_length = _FIT_FOR_LENGTH
+    for contrast in contrasts:
+        if (gap := np.expm1(_gap(design, contrast, steps))) > _MOST_IN_REPETITION_TIME:
+            found["repetition"].append(f"{contrast.name} (by {gap:.0%})")
+        log_gap = _gap(design, contrast, amounts)
+        cause, gap = "dimensions", np.expm1(log_gap)
+        if gap <= most_in_dimensions:
+            most = most_in_fit + for_length * log_gap
+            cause, gap = "noise", _gap_in_fit(design, contrast, scan_fits, most)
+        if gap > 0:
+            cause = "beyond correction" if is_corrected else cause
+            found[cause].append(f"{contrast.name} (by {gap:.0%})")
+    for cause, named in found.items():
+        if named:
+            warn(_WARNINGS[cause].format(", ".join(named)))
+
+
+def too_predicted(
+    design: Design, contrast: Contrast, missing: IntArray, shape: tuple[int, ...]
+) -> BoolArray:
+    """Return a mask (voxels,) of where the contrast relies too much on predicted values.
+
+    A voxel is marked if several scans lack it and those scans carry much of the contrast's weight.
+    Predictions lean towards the study's mean, so a lasting difference would look like a change.
+    """
+    scans, voxels = missing
+    shares = np.zeros((len(contrast.weights), shape[0]))
+    shares[:, design.rows] = np.abs(_shares(design, contrast))
+    carried = np.max([np.bincount(voxels, row[scans], shape[2]) for row in shares], axis=0)
+    return (carried > _MOST_PREDICTED) & (np.bincount(voxels, minlength=shape[2]) > 1)
+
+
+def _shares(design: Design, contrast: Contrast) -> FloatArray:
+    """Return each scan's weight in the contrast (rows, scans). A row's absolute sum is 1."""
+    weights = contrast.weights @ np.linalg.pinv(design.matrix)
+    return weights / np.abs(weights).sum(axis=1, keepdims=True)
+
+
+def _gap(design: Design, contrast: Contrast, values: FloatArray) -> float:
+    """Return the difference in `values` between the scans that the contrast adds and subtracts."""
+    return float(np.abs(2 * _shares(design, contrast) @ (values - values.mean())).max())
+
+
+def _gap_in_fit(design: Design, contrast: Contrast, fits: FloatArray | None, most: float) -> float:
+    """Return the relative gap in scan fit, or 0 unless it is over `most` and significant.
+
+    It takes the median over networks, so that a true change in one network does not count.
+    """
+    if fits is None:
+        return 0.0
+    fits = np.median(fits[design.rows], axis=1)
+    fits = fits / fits.mean()
+    gap = _gap(design, contrast, fits)
+    if gap <= most:
+        return 0.0
+    test = measure_table((fits - 1)[:, None], design, contrast)
+    return gap if test.p[0] < _LEVEL else 0.0

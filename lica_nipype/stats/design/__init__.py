@@ -1,0 +1,1 @@
+"""The design matrix and its contrasts."""

@@ -1,0 +1,101 @@
+"""Build contrasts, and check that the design can estimate them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lica_nipype.arrays import FloatArray
+from lica_nipype.errors import InputError, Problems
+from lica_nipype.stats.design.matrix import Design
+from lica_nipype.stats.parsing.expressions import (
+    WeightedBrackets,
+    file_label,
+    parse_expression,
+    split_name,
+)
+from lica_nipype.stats.sandwich import Sandwich
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """A weighted sum of a design's coefficients or, for an omnibus test, several such sums."""
+
+    name: str
+    expression: str
+    weights: FloatArray
+    """(k, p) over the coefficients of `Design.matrix`; k is 1 unless the test is an omnibus."""
+    omnibus: bool = False
+    is_slope: bool = False
+    """Whether it compares values of a numeric covariate that is neither time nor two groups."""
+    apart: tuple[FloatArray, ...] = ()
+    """Sets of rows that together span `weights`. An omnibus test reports the strongest set."""
+
+    @property
+    def is_level(self) -> bool:
+        """Whether it is a predicted value, such as [group=AD], and not a difference between two."""
+        return not np.allclose(self.weights[:, 0], 0)
+
+    @property
+    def parts(self) -> tuple[FloatArray, ...]:
+        """The sets of rows that are tested separately."""
+        return self.apart or (self.weights,)
+
+
+def combined_row(design: Design, brackets: WeightedBrackets) -> FloatArray:
+    """Return the weighted sum of the brackets' design rows. Refuse a sum that is zero."""
+    parts = np.array([weight * design.row(bracket) for weight, bracket in brackets])
+    row = parts.sum(axis=0)
+    if np.abs(row).max() <= 1e-12 * np.abs(parts).max():
+        raise InputError("its brackets cancel, so it is zero whatever the data")
+    return row
+
+
+def checked_weights(design: Design, rows: FloatArray) -> FloatArray:
+    """Return the rows as weights on the coefficients, or refuse them if they cannot be tested."""
+    if not all(map(design.is_estimable, rows)):
+        raise InputError(
+            "it needs a cell of the design that has no scans (a covariate or session that a "
+            "bracket leaves out is averaged over all its levels)"
+        )
+    weights = design.in_coefficients(rows)
+    sandwich = Sandwich(design.matrix, design.subjects, (0.0, 1.0), weights, False, design.clusters)
+    if sandwich.rests_on_one_person:
+        unit = design.formula.cluster_by or "person's scan"
+        raise InputError(f"it rests on one {unit}, from which no variance can be estimated")
+    if sandwich.freedom < 0.999:
+        raise InputError("too few people inform it")
+    return weights
+
+
+def single_contrast(
+    design: Design, name: str, expression: str, brackets: WeightedBrackets
+) -> Contrast:
+    """Build a contrast with one row from parsed brackets."""
+    weights = checked_weights(design, combined_row(design, brackets)[None])
+    patterns = [{design.variable(column): value for column, value in b} for _, b in brackets]
+    numeric = (f for f in design.factors.values() if not f.groups and f is not design.occasion)
+    is_slope = any(len({pattern.get(f.name) for pattern in patterns}) > 1 for f in numeric)
+    return Contrast(name, expression, weights, is_slope=is_slope)
+
+
+def make_contrast(
+    design: Design, name: str, expression: str, option: str = "--contrast"
+) -> Contrast:
+    """Parse an expression and build its contrast. Error messages name `option`."""
+    brackets = parse_expression(expression, option)
+    try:
+        return single_contrast(design, name, expression, brackets)
+    except InputError as error:
+        raise InputError(f"{option} {name}: {error}. Change its brackets, or the model.") from None
+
+
+def named_contrasts(design: Design, texts: Sequence[str], option: str) -> list[Contrast]:
+    """Build a contrast from each text of the form 'NAME: EXPRESSION'."""
+    problems, taken, found = Problems(), set[str](), []
+    for text in texts:
+        with problems.gather():
+            name, expression = split_name(text, option)
+            found.append(make_contrast(design, file_label(name, taken), expression, option))
+    problems.raise_any()
+    return found

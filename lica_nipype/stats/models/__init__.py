@@ -1,0 +1,1 @@
+"""Tests of maps and of measures under a design."""

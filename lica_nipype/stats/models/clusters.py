@@ -1,0 +1,90 @@
+"""A contrast's clusters, as a table and as a map of their numbers."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from lica_nipype.arrays import BoolArray, IntArray
+from lica_nipype.model.geometry import Geometry
+from lica_nipype.settings import Testing
+from lica_nipype.stats.models.families import Family
+from lica_nipype.stats.models.linear import MapTest
+from lica_nipype.stats.resampling.clustering import label_clusters
+from lica_nipype.stats.significance import ALPHA, critical_value
+
+Peaks = tuple[IntArray, IntArray]
+"""The component and the voxel of each cluster's peak."""
+
+_TAIL_POWERS = {"voxel": 2.0, "cluster-mass": 0.5, "tfce": 0.5}
+
+
+def cluster_table(
+    test: MapTest,
+    names: list[str],
+    threshold: float,
+    neighbours: Geometry | IntArray,
+    locate: Callable[[IntArray], pd.DataFrame],
+) -> tuple[pd.DataFrame, IntArray, Peaks]:
+    """Find the clusters of voxels with |z| over `threshold` or a corrected p under 0.05.
+
+    `neighbours` is the geometry or, without one, each voxel's structure. Statistics are those
+    of the peak, which has the smallest corrected p and then the largest |z|. `locate` gives the
+    peaks' coordinates.
+
+    Returns the table, with the strongest cluster first; the clusters' numbers (q, voxels); and
+    the component and voxel of each peak.
+    """
+    p_fwe = np.full_like(test.p, np.nan) if test.p_fwe is None else test.p_fwe
+    found, numbers, count = [], np.zeros(test.p.shape, np.int32), 0
+    for component, z in enumerate(test.cluster_z):
+        chosen = (np.abs(z) > threshold) | (p_fwe[component] < ALPHA)
+        if isinstance(neighbours, Geometry):
+            voxels, labels = label_clusters(z, chosen, neighbours)
+        else:
+            voxels = np.flatnonzero(chosen)
+            labels = 2 * neighbours[voxels] + (z[voxels] > 0)
+        order = np.lexsort((-np.abs(z[voxels]), np.nan_to_num(p_fwe[component, voxels])))
+        _, first, own, sizes = np.unique_all(labels[order])
+        found.append(np.array([np.full(len(first), component), voxels[order][first], sizes]))
+        numbers[component, voxels[order]] = count + own + 1
+        count += len(first)
+    components, peaks, sizes = np.hstack(found).astype(int)
+    at = components, peaks
+    order = np.lexsort((-np.abs(test.z[at]), np.nan_to_num(p_fwe[at])))
+    at = components, peaks = components[order], peaks[order]
+    margin = critical_value(test.freedom)[components] * np.sqrt(test.variance[at])
+    statistics = {
+        "effect": test.effect[at],
+        "ci_low": test.effect[at] - margin,
+        "ci_high": test.effect[at] + margin,
+        "peak_z": test.z[at],
+        "p": test.p[at],
+        "p_fdr": test.p_fdr[at],
+        "p_fwe": p_fwe[at],
+        "cluster": np.arange(1, count + 1),
+    }
+    heading = pd.DataFrame({"component": np.array(names)[components], "size": sizes[order]})
+    table = pd.concat([heading, locate(peaks), pd.DataFrame(statistics)], axis=1)
+    return table, np.append(0, np.argsort(order) + 1).astype(np.int32)[numbers], at
+
+
+def cluster_family(
+    test: MapTest,
+    settings: Testing,
+    contrast: str,
+    table: pd.DataFrame,
+    peaks: Peaks,
+    is_artefact: BoolArray,
+) -> Family:
+    """Return the clusters as a family whose p-values are corrected over all voxels."""
+    statistics = np.empty(0) if test.resampled is None else test.resampled[peaks]
+    names = cluster_names(contrast, table)
+    power = _TAIL_POWERS[settings.fwe_method]
+    return Family(table, names, statistics, test.maxima, power, is_artefact=is_artefact[peaks[0]])
+
+
+def cluster_names(contrast: str, table: pd.DataFrame) -> list[str]:
+    """Return names such as IC01_late_C3, which are unique over all of a study's contrasts."""
+    rows = zip(table["component"], table["cluster"], strict=True)
+    return [f"{component}_{contrast}_C{number}" for component, number in rows]

@@ -1,0 +1,260 @@
+"""Tests and predictions for a fit under one design. None of them needs a new fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import combinations, compress
+from typing import Any
+
+import numpy as np
+
+from lica_nipype.arrays import BoolArray, FloatArray, Selected
+from lica_nipype.errors import InputError, warn
+from lica_nipype.labels import component_names
+from lica_nipype.model.fit import Fit
+from lica_nipype.model.geometry import Geometry
+from lica_nipype.model.population import Population, estimate_population
+from lica_nipype.model.regions import Regions
+from lica_nipype.model.scan_quality import noise_gains
+from lica_nipype.model.voxel_scale import unit_of
+from lica_nipype.settings import Fitting, Testing
+from lica_nipype.stats.checks.balance import too_predicted, warn_of_imbalance
+from lica_nipype.stats.design.contrasts import Contrast
+from lica_nipype.stats.design.matrix import Design
+from lica_nipype.stats.measures.connectivity import pairs_z, partial_correlations
+from lica_nipype.stats.models.components import (
+    excluded_components,
+    marked_artefacts,
+    tested_components,
+)
+from lica_nipype.stats.models.families import Family, measure_family, with_artefacts_apart
+from lica_nipype.stats.models.linear import Estimate, LinearModel, MapTest
+from lica_nipype.stats.models.regions import RegionTests, is_absent_at_baseline
+
+_WORTH_A_WARNING = 0.01
+LEAST_OF_A_REGION = 0.8
+
+
+def check_variance(settings: Testing, design: Design) -> None:
+    """Refuse the model's variance if people are not independent."""
+    if settings.variance == "model" and design.formula.cluster_by:
+        raise InputError(
+            "--variance model takes people to be independent, so it cannot serve --cluster-by. "
+            "Leave it out."
+        )
+
+
+def warn_of_variance(settings: Testing) -> None:
+    """Warn that p-values are too small with `--variance model`."""
+    if settings.variance == "model":
+        warn(
+            "--variance model pools the variance over voxels, but people differ more inside a "
+            "network than outside it, so its p-values run too small there. Use it to replicate "
+            "published work."
+        )
+
+
+class GroupModel:
+    """Tests contrasts on a fit's maps, regions, network strengths and connectivity."""
+
+    def __init__(self, fit: Fit, design: Design, settings: Fitting) -> None:
+        self.fit, self.design, self.settings = fit, design, settings
+        self.is_signal = settings.map_scale == "signal"
+        self.scales = fit.signal_scales if self.is_signal else np.ones_like(fit.signal_scales)
+        """(scans, q) the factors that take the fit's maps to the map scale."""
+        self.noise_gains, factors = fit.noise_gains, self.scales if self.is_signal else None
+        if settings.projects and fit.noise_gains is not None:
+            # A projection's gains come from another study, which may have had no such poor scans.
+            self.noise_gains = noise_gains(fit.scan_fits, fit.amplitudes)
+            factors = self.noise_gains / fit.noise_gains if factors is None else factors
+        self._factors = self.scales if factors is None else factors
+        self.is_corrected = fit.noise_gains is not None and not self.is_signal
+        """Whether the maps are corrected for each scan's noise."""
+        self.attenuation = self.noise_gains if fit.map_noise is None else None
+        """(scans, q) how far noise weakened the connectivity of a fit before format version 4,
+        which came from each scan's own maps."""
+        self.unit = unit_of(fit.scale if self.is_signal else None)
+        """The factors that take the fit's voxels to the map scale."""
+        self.maps = Selected(
+            fit.unmixed, design.rows, factors, self.unit if self.is_signal else None
+        )
+        self.names = component_names(fit.unmixed.shape[1])
+
+    def on_map_scale(self, maps: FloatArray, scan: int) -> FloatArray:
+        """Take one scan's maps (q, voxels) from the fit's scale to the one that was asked for."""
+        return maps * self.scales[scan, :, None] * self.unit
+
+    def artefacts(self, settings: Testing) -> BoolArray:
+        """Mark the components (q,) that count as artefacts."""
+        return marked_artefacts(self.fit, settings)
+
+    def hold_artefacts(self, names: Sequence[str], settings: Testing) -> BoolArray:
+        """Mark the names, such as IC01_IC02 or IC01_R1, that hold an artefact."""
+        marked = set(compress(self.names, self.artefacts(settings)))
+        return np.array([not marked.isdisjoint(name.split("_")) for name in names], bool)
+
+    @cached_property
+    def population(self) -> Population:
+        """The maps s0 of the average participant at baseline, and the variances around them."""
+        own, matrix, settings = self.fit.population, self.design.matrix, self.settings
+        if settings.sees_design and not self.is_signal and _same_model(self.fit.design, matrix):
+            return own
+        if len(matrix) <= matrix.shape[1] or len(self.design.subjects) == 1:
+            matrix = matrix[:, :1]
+        subjects = self.design.subjects.or_scans()
+        pooled = not self.is_signal
+        found = estimate_population(self.maps, matrix, subjects, settings.n_states, pooled)
+        if settings.projects:
+            found = replace(found, active_probability=own.active_probability)
+        elif settings.method != "dual-regression":
+            return found
+        maps = own.maps * self.scales.mean(axis=0)[:, None] * self.unit
+        return replace(found, maps=maps.astype(np.float32))
+
+    @cached_property
+    def _linear_model(self) -> LinearModel:
+        return LinearModel(self.maps, self.design, self.population.variances)
+
+    @cached_property
+    def region_tests(self) -> RegionTests | None:
+        regions = self.fit.regions
+        if regions is None:
+            return None
+        tested, in_signal = (
+            (regions.loadings * scales[:, regions.components])[self.design.rows]
+            for scales in (self._factors, self.fit.signal_scales)
+        )
+        return RegionTests(regions, tested, in_signal, not self.is_signal, self.design, self.names)
+
+    def _observed(self, contrast: Contrast) -> BoolArray:
+        """Return a mask (voxels,) of where the compared scans were observed, not predicted."""
+        shape = self.fit.unmixed.shape
+        return self.fit.testable & ~too_predicted(self.design, contrast, self.fit.missing, shape)
+
+    def _observed_regions(self, regions: Regions, contrast: Contrast) -> BoolArray:
+        return regions.count(self._observed(contrast)) >= LEAST_OF_A_REGION * regions.sizes
+
+    def _tested_voxels(self, contrast: Contrast, settings: Testing) -> BoolArray:
+        region = np.zeros_like(self.fit.active)
+        chosen = tested_components(settings, len(region))
+        region[chosen] = self.fit.active[chosen] if settings.test_region == "active" else True
+        return region & self._observed(contrast)
+
+    def warn_of_imbalance(
+        self, contrasts: Sequence[Contrast], visits: Sequence[Mapping[str, Any]] = ()
+    ) -> None:
+        """Warn of unequal scan quality, and of voxels and regions that cannot be tested."""
+        fits = None if self.is_signal else self.fit.scan_fits
+        warn_of_imbalance(self.design, contrasts, visits, fits, self.is_corrected)
+        lost = {c.name: (self.fit.testable & ~self._observed(c)).mean() for c in contrasts}
+        if many := [f"{name} ({x:.0%})" for name, x in lost.items() if x >= _WORTH_A_WARNING]:
+            warn(
+                "Some voxels are not tested, because too many of the scans compared lack them: "
+                f"{', '.join(many)}. Look at coverage in the QC table."
+            )
+        if tests := self.region_tests:
+            self._warn_of_regions(tests, contrasts)
+
+    def _warn_of_regions(self, tests: RegionTests, contrasts: Sequence[Contrast]) -> None:
+        names = np.array(tests.names, str)
+        lost = {c.name: names[~self._observed_regions(tests.regions, c)] for c in contrasts}
+        if listed := [f"{', '.join(own)} in {name}" for name, own in lost.items() if len(own)]:
+            warn(
+                "Some regions are not tested, because too many of the scans compared lack part of "
+                f"them: {'; '.join(listed)}. Look at coverage in the QC table."
+            )
+        if len(absent := names[is_absent_at_baseline(tests.loadings, self.design)]):
+            warn(
+                f"These regions are all but absent at baseline: {', '.join(absent)}. Their effects "
+                "are a share of their mean over all visits."
+            )
+
+    def predict(self, contrast: Contrast, settings: Testing) -> Estimate:
+        """Estimate a contrast at every voxel, without p-values."""
+        return self._linear_model.estimate(contrast, self._for_variance(settings))
+
+    def test(self, contrast: Contrast, settings: Testing, geometry: Geometry | None) -> MapTest:
+        """Test a contrast at every voxel. Tests of clusters need the voxels' `geometry`."""
+        if settings.n_permutations and settings.fwe_method != "voxel" and geometry is None:
+            raise InputError(
+                f"--fwe-method {settings.fwe_method} needs to know which voxels are neighbours, "
+                "which takes a volume's mask or a CIFTI file's mesh. Use --fwe-method voxel."
+            )
+        region, population = self._tested_voxels(contrast, settings), self._for_variance(settings)
+        apart = self.artefacts(settings)
+        return self._linear_model.test(contrast, settings, region, geometry, population, apart)
+
+    def _for_variance(self, settings: Testing) -> Population | None:
+        check_variance(settings, self.design)
+        return self.population if settings.variance == "model" else None
+
+    def regions(self, contrast: Contrast, settings: Testing) -> Family | None:
+        """Test each region's loading, if the fit has regions. Effects are shares of baseline."""
+        if (tests := self.region_tests) is None:
+            return None
+        components = tested_components(settings, len(self.names))
+        chosen = np.isin(tests.regions.components, components)
+        chosen &= self._observed_regions(tests.regions, contrast)
+        is_artefact = self.artefacts(settings)[tests.regions.components]
+        return with_artefacts_apart(partial(tests.test, contrast, settings), chosen, is_artefact)
+
+    def strength_values(self) -> tuple[list[str], FloatArray]:
+        """Return the networks' names and log amplitudes (modelled scans, q)."""
+        return self.names, np.log(self.fit.amplitudes[self.design.rows])
+
+    def connectivity_values(self, settings: Testing) -> tuple[list[str], FloatArray]:
+        """Return names such as IC01_IC02, and Fisher's z (modelled scans, pairs)."""
+        names = ["_".join(pair) for pair in combinations(self.names, 2)]
+        correlations, q = self.fit.connectivity, len(self.names)
+        if settings.connectivity == "partial":
+            kept = np.delete(np.arange(q), excluded_components(settings, q))
+            networks = kept[~self.artefacts(settings)[kept]]
+            correlations = partial_correlations(correlations, kept, networks)
+        return names, pairs_z(correlations, self.attenuation)[self.design.rows]
+
+    def measures(self, settings: Testing) -> dict[str, tuple[list[str], FloatArray]]:
+        """Return the names and values (modelled scans, measures) of each kind of measure."""
+        found = {"region": (tests.names, tests.values)} if (tests := self.region_tests) else {}
+        return found | {
+            "strength": self.strength_values(),
+            "connectivity": self.connectivity_values(settings),
+        }
+
+    def strength(self, contrast: Contrast, settings: Testing) -> Family:
+        """Test each chosen network's strength. Effects are on the logarithm of the amplitude."""
+        return self._test_networks(contrast, settings, in_pairs=False)
+
+    def connectivity(self, contrast: Contrast, settings: Testing) -> Family:
+        """Test each pair that holds a chosen network. Effects are on Fisher's z."""
+        return self._test_networks(contrast, settings, in_pairs=True)
+
+    def are_tested(self, names: Sequence[str], settings: Testing) -> BoolArray:
+        """Mark the names, such as IC01_IC02, that hold a chosen network and no excluded one."""
+        q = len(self.names)
+        chosen = {self.names[index] for index in tested_components(settings, q)}
+        excluded = {self.names[index] for index in excluded_components(settings, q)}
+        networks = (set(name.split("_")) for name in names)
+        return np.array([bool(own & chosen and not own & excluded) for own in networks], bool)
+
+    def _test_networks(self, contrast: Contrast, settings: Testing, in_pairs: bool) -> Family:
+        """Test the strength of each chosen network, or the connectivity of each pair with one."""
+        names, values = self.connectivity_values(settings) if in_pairs else self.strength_values()
+        columns = ["component", "other_component"] if in_pairs else ["component"]
+
+        def test(chosen: BoolArray) -> Family:
+            own = list(compress(names, chosen))
+            return measure_family(values[:, chosen], own, self.design, contrast, settings)
+
+        marks = self.are_tested(names, settings), self.hold_artefacts(names, settings)
+        family = with_artefacts_apart(test, *marks)
+        for place, column in enumerate(columns):
+            family.table.insert(place, column, [name.split("_")[place] for name in family.names])
+        return family
+
+
+def _same_model(first: FloatArray, second: FloatArray) -> bool:
+    """Return whether two designs' columns after the intercept span the same space."""
+    if first.shape != second.shape:
+        return False
+    first, second = first[:, 1:], second[:, 1:]
+    return np.allclose(first @ (first.T @ second) / len(first), second, atol=1e-6)

@@ -1,0 +1,1 @@
+"""The wild bootstrap, and the family-wise p-values that come from it."""
