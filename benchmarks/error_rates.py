@@ -77,7 +77,7 @@ def null(n_studies=25, n_labellings=8):
                 {"variance": variance} | row
                 for row in rates(study, model, TESTS, variance=variance)
             ]
-        for contrast in omnibus_contrasts(model.design, set()):
+        for contrast in omnibus_contrasts(model.design):
             p = model.model.test(contrast, Testing(n_permutations=0), None).p
             omnibus.append({"test": contrast.name, "rate": (p < 0.05).mean()})
         for _ in range(n_labellings):
@@ -138,7 +138,7 @@ def tails(n_voxels=1_000_000):
         maps += rng.standard_normal(maps.shape, np.float32)
         maps *= np.resize(deviations, len(values))[people, None, None]
         model = LinearModel(maps, design, fit_variances(maps, design.matrix, design.subjects, True))
-        for contrast in (standard_contrasts(design)[-1], *omnibus_contrasts(design, set())):
+        for contrast in (standard_contrasts(design)[-1], *omnibus_contrasts(design)):
             p = two_sided_p(model.estimate(contrast).z)
             rows[name, contrast.name] = {x: (p < x).mean() / x for x in (0.05, 1e-3, 1e-4)}
     show("Rejections over the nominal rate", pd.DataFrame(rows).T)

@@ -7,8 +7,8 @@ import numpy as np
 from lica_nipype import load_results
 from lica_nipype.figures import maps
 from lica_nipype.figures.style import COLOURS, MUTED, WIDTH, add_panel, new_figure, styled
-from lica_nipype.results.plots import plot_finding
-from lica_nipype.results.summary import findings_by_place
+from lica_nipype.report.plots import plot_finding
+from lica_nipype.report.summary import findings_by_place
 
 ROOT = Path(__file__).parents[1]
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from importlib import import_module
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -86,8 +87,10 @@ def threads(count: int) -> Iterator[None]:
     """Let `parallel_map` use `count` threads, each with a serial BLAS.
 
     The products here are too narrow for BLAS to share out well, and a serial BLAS makes results
-    independent of the number of threads.
+    independent of the number of threads. As in scikit-learn, -1 is every CPU, and -2 all but one.
     """
+    if count < 0:
+        count = import_module("joblib").effective_n_jobs(count)
     token = _n_threads.set(max(1, count))
     try:
         with threadpool_limits(1):

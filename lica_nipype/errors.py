@@ -1,10 +1,31 @@
 """The error and the warning with which lica-nipype tells a user that something is wrong."""
 
+import errno
 import logging
+import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
+
+from lica_nipype.phrases import some
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_NAME = re.compile(r"\S*(?:/|sub-|\.nii|\.tsv|\.json)\S*")
+_NO_MEMORY = (
+    "Allow the job more memory, or give a lower --mem or --nprocs, so that less is held at once."
+)
+_REMEDIES = {
+    (errno.ENOSPC, errno.EDQUOT): "Make room there.",
+    (errno.EACCES, errno.EPERM, errno.EROFS): "Have its owner make the folder and its files "
+    "writable for you, as `chmod -R g+w` does for a group, or choose another folder.",
+    (errno.ENOENT, errno.ESTALE): "Its folder may have been moved or removed during the run. Run "
+    "again with the folder's present path.",
+    (errno.ENOMEM,): _NO_MEMORY,
+}
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
 _is_quiet: ContextVar[bool] = ContextVar("warnings_are_not_logged", default=False)
@@ -21,7 +42,7 @@ class InputError(ValueError):
     Attributes
     ----------
     problems : tuple of str
-        The messages. Printing the error shows one on each line.
+        The messages. Printing the error shows each cause once, with a count of its files.
     """
 
     def __init__(self, *problems: str) -> None:
@@ -29,7 +50,7 @@ class InputError(ValueError):
         self.problems = problems
 
     def __str__(self) -> str:
-        return "\n".join(self.problems)
+        return "\n".join(merged(self.problems))
 
 
 class LicaWarning(UserWarning):
@@ -58,21 +79,71 @@ class Problems:
         except InputError as error:
             self.found.extend(error.problems)
 
+    @classmethod
+    def each(cls, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Return `function` of each item, or raise one `InputError` with all that it refuses."""
+        problems, found = cls(), []
+        for item in items:
+            with problems.gather():
+                found.append(function(item))
+        problems.raise_any()
+        return found
+
     def raise_any(self) -> None:
         """Raise one `InputError` with every distinct problem, if there are any."""
         if self.found:
             raise InputError(*dict.fromkeys(self.found))
 
 
-def warn(message: str) -> None:
+def names_a_file(message: str) -> bool:
+    return bool(_NAME.search(message))
+
+
+def merged(messages: Iterable[str]) -> list[str]:
+    """Join three or more messages that differ only in their files and numbers into one."""
+    causes: dict[str, list[str]] = {}
+    for text in dict.fromkeys(messages):
+        cause = re.sub("[0-9]+", "", _NAME.sub("", text)) if names_a_file(text) else text
+        causes.setdefault(cause, []).append(text)
+    found = []
+    for first, *others in causes.values():
+        words = (next((x for x in text.split() if x not in first.split()), "") for text in others)
+        names = some((re.sub(r".*/(?=sub-)|[:,.]$", "", word) for word in words), 12)
+        joined = f"{first} The same holds in {len(others) + 1} cases; the others are {names}."
+        found += [joined] if len(others) > 1 else [first, *others]
+    return found
+
+
+@contextmanager
+def explained(*folders: object) -> Iterator[None]:
+    """Add the cause and the remedy to what the system refuses while writing in `folders`."""
+    try:
+        yield
+    except MemoryError as error:
+        raise MemoryError(f"Memory ran out ({error or 'no size given'}). {_NO_MEMORY}") from error
+    except UnicodeEncodeError as error:
+        place = error.object[max(0, error.start - 80) : error.end + 40].strip()
+        raise InputError(
+            f"The name {place!a} has a character that the locale cannot encode. Use a locale of "
+            "the name's own encoding, such as LC_ALL=C.UTF-8, or rename the file or folder."
+        ) from error
+    except OSError as error:
+        if not (remedy := next((x for own, x in _REMEDIES.items() if error.errno in own), None)):
+            raise
+        where = error.filename or " or ".join(dict.fromkeys(map(str, folders)))
+        raise OSError(error.errno, f"{error.strerror} for {where}. {remedy}") from error
+
+
+def warn(*messages: str) -> None:
     """Issue a `LicaWarning` or, inside `collect_warnings`, log the message and keep it."""
     collected = _collected.get()
-    if collected is None:
-        warnings.warn(message, LicaWarning, stacklevel=3)
-    elif message not in collected:
-        collected.append(message)
-        if not _is_quiet.get():
-            logging.getLogger("lica_nipype").warning(message)
+    for message in messages:
+        if collected is None:
+            warnings.warn(message, LicaWarning, stacklevel=3)
+        elif message not in collected:
+            collected.append(message)
+            if not _is_quiet.get():
+                logging.getLogger("lica_nipype").warning(message)
 
 
 @contextmanager

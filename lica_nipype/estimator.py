@@ -10,7 +10,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from lica_nipype.arrays import FloatArray, parallel_map, threads
-from lica_nipype.errors import InputError
+from lica_nipype.errors import InputError, warn
+from lica_nipype.labels import natural_key
 from lica_nipype.model.assembly import ReducedScans, Workspace, fit_networks
 from lica_nipype.model.fit import time_courses
 from lica_nipype.model.ppca import principal_components
@@ -23,6 +24,7 @@ from lica_nipype.model.templates import (
 from lica_nipype.model.voxel_scale import VoxelScale, relative_mean, signal_level
 from lica_nipype.model.whitening import MaskedScan, WhitenedScans, in_memory
 from lica_nipype.settings import Fitting, Modelling, Testing
+from lica_nipype.stats.checks.balance import check_model
 from lica_nipype.stats.design.contrasts import make_contrast
 from lica_nipype.stats.design.matrix import SESSION, SUBJECT, Design
 from lica_nipype.stats.models.group import GroupModel, warn_of_variance
@@ -56,7 +58,7 @@ class LongitudinalICA(BaseEstimator):
     random_state : int
         The seed of the random starts and of resampling.
     n_jobs : int
-        The number of threads. The result does not depend on it.
+        The number of threads, or -1 for every CPU. The result does not depend on it.
     networks : ndarray of shape (q, voxels), optional
         A template, such as published maps or another model's `components_`. Network k is then the
         scans' own version of map k, and `n_components` follows from it.
@@ -328,7 +330,7 @@ class LongitudinalICA(BaseEstimator):
         warn_of_variance(settings)
         with threads(self.n_jobs or 1):
             parsed = make_contrast(self._group_model.design, "contrast", contrast)
-            self._group_model.warn_of_imbalance([parsed])
+            check_model(self._group_model, [parsed])
             return self._group_model.test(parsed, settings, None)
 
     def predict(self, pattern: str) -> tuple[FloatArray, FloatArray]:
@@ -379,10 +381,25 @@ def _table(
     if session_order is None:
         is_numeric = pd.api.types.is_numeric_dtype(visits)
         session_order = list((visits.sort_values() if is_numeric else visits).unique())
+        if not is_numeric:
+            _warn_of_order(table, list(map(str, session_order)))
     order = [str(label) for label in dict.fromkeys(session_order)]
     if unplaced := set(table[SESSION]) - set(order):
         raise InputError(f"session_order lacks {', '.join(sorted(unplaced))}. List every session.")
     return table, order
+
+
+def _warn_of_order(table: pd.DataFrame, order: list[str]) -> None:
+    """Warn unless everyone's scans, and the labels or one whole course, confirm the order."""
+    places = table[SESSION].map(order.index).groupby(table[SUBJECT], sort=False)
+    is_whole = places.size().iloc[0] == len(order)  # The first person's scans give the order.
+    is_sorted = order == sorted(order, key=natural_key)
+    if not (places.is_monotonic_increasing.all() and (is_whole or is_sorted)):
+        warn(
+            f"The sessions are taken in the order in which they first appear, {', '.join(order)}, "
+            f"so {order[0]} is the baseline. Give session_order if that is wrong, as it is when "
+            "the first person missed the first visit."
+        )
 
 
 class _Reduced(NamedTuple):

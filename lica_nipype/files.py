@@ -6,6 +6,9 @@ import os
 import re
 import stat
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +17,10 @@ import yaml
 from lica_nipype.errors import InputError
 
 MAX_JSON_BYTES = 16 * 2**20
+MAX_RECORD_BYTES = 2**29
+"""The limit for the JSON files of a fit, which grow with the study."""
 
+_opened: ContextVar[list[Path] | None] = ContextVar("opened_files", default=None)
 _MAX_POINTER_BYTES = 1024
 _POINTERS = (b"/annex/objects/", b"version https://git-lfs.github.com/spec/")
 _STRAY = re.compile(r"[\udc80-\udcff]")
@@ -46,8 +52,20 @@ def content_absent(path: Path) -> bool:
         return False
 
 
+@contextmanager
+def opened_files() -> Iterator[list[Path]]:
+    """Yield a list that collects the files which the block's readers open, for a key."""
+    token = _opened.set(found := list[Path]())
+    try:
+        yield found
+    finally:
+        _opened.reset(token)
+
+
 def require_content(path: Path) -> None:
-    """Refuse a link or pointer whose content has not been fetched."""
+    """Refuse a link or pointer whose content has not been fetched. Every reader calls this."""
+    if (opened := _opened.get()) is not None and path not in opened:
+        opened.append(path)
     if content_absent(path):
         raise InputError(
             f"{path} is a link or pointer whose content is absent. Fetch it with `datalad get` "

@@ -1,12 +1,19 @@
-"""BIDS entities and labels: reading them from file names, comparing and sorting them."""
+"""Labels: reading them from file names, comparing them, and making cells and names of them."""
 
 import re
-from collections.abc import Iterable
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import chain, count
 
 LABEL = r"[A-Za-z0-9+]+"
 STUDY_ENTITIES = ("task", "space", "cohort", "res", "den")
 """The entities that all runs of a study share, and that name the group's files."""
 
+MAX_NAME_LENGTH = 60
+
+_SIGNS = {"+": "plus", "-": "minus", "<": "under", ">": "over", "=": "equal", ".": "point"}
+_FORMULA = re.compile(r"\s*(?![-+]?[\d.]+\Z)[-+=@].", re.DOTALL)
 _PAIR = re.compile(rf"([a-z]+)-({LABEL})")
 _INDICES = frozenset({"run", "echo", "res", "cohort", "chunk", "flip", "inv"})
 
@@ -48,6 +55,16 @@ def loose_label(label: str) -> str:
     return re.sub(r"(?<![0-9])0+(?=[0-9])", "", joined)
 
 
+def is_another_number(key: str, written: str) -> bool:
+    """Return whether dropping separators would change a label's number, as in `-2` or `1-1`.
+
+    Only a visit's short numbers count as changed by joining, since IDs and dates are often joined.
+    """
+    joined = re.findall(r"[0-9]+(?:[\s_-]+[0-9]+)+", written) if key == "ses" else []
+    is_short = any(sum(map(str.isdecimal, number)) < 6 for number in joined)
+    return is_short or bool(re.search(r"(?<![^\W_])-[0-9]", written))
+
+
 class Labels:
     """A study's `sub` or `ses` labels, looked up by the ways people write them."""
 
@@ -64,6 +81,8 @@ class Labels:
         label = written.strip().removeprefix(f"{self._key}-")
         if label in self._exact:
             return [label]
+        if is_another_number(self._key, label):
+            return []
         bare = self._prefix.sub("", label)
         if bare in self._exact:
             return [bare]
@@ -73,6 +92,39 @@ class Labels:
         """Describe each set of labels that `loose_label` cannot tell apart, for a message."""
         sets = (own for own in self._loose.values() if len(own) > 1)
         return [" and ".join(f"{self._key}-{label}" for label in own) for own in sets]
+
+
+def as_cell(label: str) -> str:
+    """Return text as a TSV cell. An apostrophe keeps a spreadsheet from running it as a formula."""
+    label = f"'{label}" if _FORMULA.match(label) else label
+    return '"' + label.replace('"', '""') + '"' if re.search(r'[\t\r\n"]', label) else label
+
+
+def _spelt_out(sign: re.Match[str]) -> str:
+    name = _SIGNS.get(sign[0]) or unicodedata.name(sign[0], "x").removesuffix(" SIGN").split()[-1]
+    return name.title()
+
+
+def as_names(labels: Sequence[str], taken: Iterable[str] = ()) -> list[str]:
+    """Return names of letters and digits, which differ from each other and from those `taken`.
+
+    Labels that would share a name, in any letter case, have their signs and other letters spelt
+    out, as in ABetaPlus. If that does not part them, the later ones are numbered.
+    """
+
+    def plain(label: str) -> str:
+        unaccented = unicodedata.normalize("NFKD", label)
+        return re.sub("[^A-Za-z0-9]", "", unaccented)[:MAX_NAME_LENGTH] or "contrast"
+
+    used, names = {name.lower() for name in taken}, []
+    counts = Counter([*used, *(plain(label).lower() for label in labels)])
+    for label in labels:
+        is_shared = counts[plain(label).lower()] > 1
+        stem = plain(re.sub(r"[^A-Za-z0-9\s_]", _spelt_out, label) if is_shared else label)
+        numbered = (f"{stem}{'No' * stem[-1].isdecimal()}{n}" for n in count(2))
+        names.append(next(x for x in chain([stem], numbered) if x.lower() not in used))
+        used.add(names[-1].lower())
+    return names
 
 
 def visit_name(subject: str, session: str | None) -> str:

@@ -4,11 +4,11 @@ import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
+from lica_nipype.analysis.opened import Analysis
 from lica_nipype.arrays import threads
 from lica_nipype.errors import collect_warnings
 from lica_nipype.phrases import count, printable
-from lica_nipype.results import Results, load_results, summary
-from lica_nipype.results.naming import name_networks, stored_population
+from lica_nipype.report import summary
 from lica_nipype.stats.significance import ALPHA
 
 _MOST_PLACES, _MOST_WARNINGS = 4, 5
@@ -26,17 +26,17 @@ def _item(text: str, mark: str) -> str:
     )
 
 
-def _findings(results: Results) -> Iterator[str]:
-    p_study = results.findings["p_study"]
+def _findings(analysis: Analysis) -> Iterator[str]:
+    p_study = analysis.findings["p_study"]
     if (p_study < ALPHA).any():
-        naming = name_networks(results._analysis, stored_population(results._analysis), None)
-        places = summary.findings_by_place(results, naming.names)
+        naming = analysis.naming()
+        places = summary.findings_by_place(analysis, naming.names)
         for number, (first, *others) in enumerate(places[:_MOST_PLACES], start=1):
             more = f" The same place gave {count(len(others), 'more finding')}." * bool(others)
             yield _item(f"{first.sentence} {first.verdict}{more}", f"{number}.")
         if len(places) > _MOST_PLACES:
             yield _item(f"The report has {count(len(places) - _MOST_PLACES, 'more place')}.", "-")
-    elif summary.has_p_study(results) and (bounds := summary.ruled_out(results)):
+    elif analysis.has_p_study and (bounds := summary.ruled_out(analysis)):
         yield _item(bounds, "-")
     if n_exploratory := (p_study >= ALPHA).sum():
         yield _item(
@@ -48,14 +48,14 @@ def _findings(results: Results) -> Iterator[str]:
 def closing_lines(root: Path, desc: str) -> str:
     """Return the summary of the finished analysis in `root`."""
     with threads(1), collect_warnings(quietly=True):
-        results = load_results(root, desc)
+        analysis = Analysis.open(root, desc)
         lines = [
-            f"{summary.who_was_analysed(results)} {summary.headline(results)}",
-            *_findings(results),
+            f"{summary.who_was_analysed(analysis)} {summary.headline(analysis)}",
+            *_findings(analysis),
         ]
-        if adjustments := summary.adjustments(results):
+        if adjustments := summary.adjustments(analysis):
             lines.append(_item(adjustments, "-"))
-    if warnings := results.description["Warnings"]:
+    if warnings := analysis.description.warnings:
         lines.append(
             f"There {'was' if len(warnings) == 1 else 'were'} {count(len(warnings), 'warning')}:"
         )

@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from lica_nipype import __version__
+from lica_nipype.arrays import threads
 from lica_nipype.cli import overview
 from lica_nipype.cli.closing import closing_lines
-from lica_nipype.cli.config import read_config, write_config
+from lica_nipype.cli.config import read_config
 from lica_nipype.cli.logs import Messages
 from lica_nipype.cli.options import OPTIONS
 from lica_nipype.errors import InputError, Problems, collect_warnings
@@ -105,10 +106,8 @@ def run(arguments: argparse.Namespace, kept: Messages) -> None:
     settings = _settings(options, problems)
     if options.get("reports_only"):
         problems.raise_any()
-        with collect_warnings():
-            report = write_report(
-                root, settings.outputs.desc, settings.outputs.reference_maps, resources.n_threads
-            )
+        with collect_warnings(), threads(resources.n_threads):
+            report = write_report(root, settings.outputs.desc, settings.outputs.reference_maps)
         log.info(f"The report is {report}")
         return
     is_dry_run = options.get("dry_run")
@@ -140,10 +139,8 @@ def _default_work_dir(usual: Path, plan: Plan, bids_dir: Path) -> Path:
 
 def _run_name(plan: Plan) -> str:
     """Name the workflow. Runs that write the same files get one name, and so take turns."""
-    selection, parts = (
-        plan.settings.selection,
-        [plan.output_dir.resolve(), plan.settings.outputs.desc],
-    )
+    selection = plan.settings.selection
+    parts = [plan.output_dir.resolve(), plan.settings.outputs.desc]
     if plan.level == "participant":
         parts += sorted(selection.participant_label + selection.session_label)
     return f"lica_{plan.level}_{hashlib.sha256(repr(parts).encode()).hexdigest()[:10]}"
@@ -183,7 +180,6 @@ def _execute(
             log.info(f"The graph is {graph}; Graphviz's `dot -Tsvg` draws it")
         run_workflow(workflow, resources.execution, root / "logs")
         if plan.level == "group":
-            write_config(log_file(root, desc, "settings.json"), plan.settings)
             log.info(closing_lines(root, desc))
         # Nobody would find a work folder that is hidden among the outputs.
         if options.get("clean_workdir") or work_dir.is_relative_to(root / HIDDEN):

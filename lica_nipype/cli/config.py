@@ -7,17 +7,8 @@ from lica_nipype.cli.options import OPTIONS
 from lica_nipype.errors import InputError, Problems
 from lica_nipype.files import read_options
 from lica_nipype.progress import log
-from lica_nipype.settings import Settings
-from lica_nipype.store.versions import FORMAT_VERSION, check_version
-from lica_nipype.store.writing import write_json
-
-# Every settings.json holds these, and a file that somebody wrote hardly ever holds most of them.
-_RARELY_TYPED = {"n_states", "max_iter", "max_excluded", "write_variances", "test_region"}
-
-
-def write_config(path: Path, settings: Settings) -> None:
-    """Write an analysis's settings in the form that --config-file reads."""
-    write_json(path, {"FormatVersion": FORMAT_VERSION} | settings.options())
+from lica_nipype.store.upgrades import is_older_settings_file
+from lica_nipype.store.versions import check_version
 
 
 def _as_meant(content: dict[Any, Any], path: Path) -> dict[Any, Any]:
@@ -25,10 +16,7 @@ def _as_meant(content: dict[Any, Any], path: Path) -> dict[Any, Any]:
     if "FormatVersion" in content:
         check_version(content, path)
         return {name: value for name, value in content.items() if name != "FormatVersion"}
-    is_older = path.suffix == ".json" and 2 * len(_RARELY_TYPED & content.keys()) > len(
-        _RARELY_TYPED
-    )
-    if is_older and content.keys().isdisjoint(("voxel_scale", "voxel-scale")):
+    if path.suffix == ".json" and is_older_settings_file(content):
         log.info(f"{path} is from a release before 0.4.0, so it means --voxel-scale none")
         return {"voxel_scale": "none"} | content
     return content

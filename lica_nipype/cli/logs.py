@@ -10,6 +10,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from lica_nipype.errors import merged, names_a_file
 from lica_nipype.progress import BAR_LEVEL, log
 
 
@@ -35,16 +36,22 @@ class _Format(logging.Formatter):
 
 
 class _Terminal(logging.StreamHandler):
-    """Prints messages and, if it prints to a terminal, draws progress as a bar below them."""
+    """Prints messages and, if it prints to a terminal, draws progress as a bar below them.
+
+    Warnings that name a file wait for the next message, so that one cause is printed once.
+    """
 
     def __init__(self, level: int) -> None:
         super().__init__(sys.stderr)
         self._least = level
         self._bar: Any = None
+        self._held: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
         done, total = getattr(record, "progress", None) or (0, 0)
-        if total and self.stream.isatty():
+        if record.levelno == logging.WARNING and names_a_file(text := record.getMessage()):
+            self._held.append(text)
+        elif total and self.stream.isatty():
             if self._bar is None:
                 self._bar = tqdm(file=self.stream, leave=False, bar_format="{bar:20} {desc}")
             self._bar.total, self._bar.n = total, done
@@ -52,7 +59,17 @@ class _Terminal(logging.StreamHandler):
             if done == total:
                 self.close()
         elif record.levelno >= self._least:
-            with tqdm.external_write_mode(self.stream, nolock=True):
+            self.show(*[] if total else self.warnings(), record)
+
+    def warnings(self) -> list[logging.LogRecord]:
+        """Return the warnings that wait, and forget them."""
+        texts, self._held = merged(self._held), []
+        level = {"levelno": logging.WARNING, "levelname": "WARNING"}
+        return [logging.makeLogRecord(level | {"msg": text}) for text in texts]
+
+    def show(self, *records: logging.LogRecord) -> None:
+        with tqdm.external_write_mode(self.stream, nolock=True):
+            for record in records:
                 super().emit(record)
 
     def close(self) -> None:
@@ -76,7 +93,12 @@ class Messages:
 
     def keep_in(self, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
-        self.held.setTarget(_dressed(logging.FileHandler(path, encoding="utf-8"), logging.DEBUG))
+        self.held.setTarget(
+            _dressed(
+                logging.FileHandler(path, encoding="utf-8", errors="backslashreplace"),
+                logging.DEBUG,
+            )
+        )
         self.held.flush()
         self.file = path
 
@@ -84,7 +106,7 @@ class Messages:
 @contextmanager
 def messages(verbose: int) -> Iterator[Messages]:
     kept = Messages()
-    terminal = _dressed(_Terminal(logging.DEBUG if verbose else logging.INFO), BAR_LEVEL)
+    _dressed(terminal := _Terminal(logging.DEBUG if verbose else logging.INFO), BAR_LEVEL)
     kept.held.setLevel(logging.DEBUG)
     tqdm.monitor_interval = 0  # Its thread would be running when workers are forked.
     before = log.level, log.propagate, logging.raiseExceptions
@@ -97,6 +119,7 @@ def messages(verbose: int) -> Iterator[Messages]:
         yield kept
     finally:
         log.removeHandler(terminal)
+        terminal.show(*terminal.warnings())
         terminal.close()
         log.removeHandler(kept.held)
         if kept.held.target:

@@ -9,15 +9,16 @@ from contextlib import contextmanager
 
 from lica_nipype.cli.logs import Messages, messages
 from lica_nipype.cli.parser import build_parser
-from lica_nipype.errors import InputError
+from lica_nipype.errors import InputError, explained, merged
 from lica_nipype.progress import log
 
 MOST_PROBLEMS_SHOWN = 200
 
 
-def _refuse(error: InputError) -> int:
-    shown = [f"lica-nipype: error: {problem}" for problem in error.problems[:MOST_PROBLEMS_SHOWN]]
-    if hidden := len(error.problems) - len(shown):
+def _refuse(error: InputError, is_verbose: bool = False) -> int:
+    problems = list(error.problems) if is_verbose else merged(error.problems)
+    shown = [f"lica-nipype: error: {problem}" for problem in problems[:MOST_PROBLEMS_SHOWN]]
+    if hidden := len(problems) - len(shown):
         shown.append(f"lica-nipype: and {hidden} more problems.")
     print("\n".join(shown), file=sys.stderr)
     return 2
@@ -61,9 +62,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             with _without_collection():
                 from lica_nipype.cli.command import run
 
-            run(arguments, kept)
+            with explained(arguments.output_dir):
+                run(arguments, kept)
         except InputError as error:
-            return _refuse(error)
+            refusal = error
         except (Exception, KeyboardInterrupt) as error:
             return _fail(error, kept)
-    return 0
+        else:
+            return 0
+    return _refuse(refusal, bool(arguments.verbose))

@@ -24,6 +24,7 @@ from lica_nipype.figures.style import (
     short,
     styled,
 )
+from lica_nipype.stats.measures.connectivity import Connectivity
 
 MOST_PEOPLE = 150
 
@@ -181,7 +182,7 @@ def plot_connectivity(
         raise InputError("Connectivity is between networks, and this analysis has only one.")
     matrix = np.full((q, q), np.nan)
     if table is None:
-        pairs, values = data.model.connectivity_values(data.testing)
+        pairs, values = Connectivity().values(data.model, data.testing)
         mean = values.mean(axis=0)[[set(pair.split("_")) <= set(names) for pair in pairs]]
         matrix.T[np.triu_indices(q, 1)], marked = np.tanh(mean), []
         title = "Connectivity: the mean over all visits"

@@ -1,5 +1,6 @@
 """Reading images. A volume series is masked as it streams from the file."""
 
+import errno
 import math
 import zlib
 from collections.abc import Iterator, Sequence
@@ -48,6 +49,8 @@ def _reading(path: Path) -> Iterator[None]:
     except PermissionError:
         raise InputError(f"{path} cannot be read. Check its permissions.") from None
     except _DAMAGE as error:
+        if getattr(error, "errno", None) == errno.ENOMEM:
+            raise
         cause = " ".join(str(error).split())
         raise InputError(f"{path} is damaged or cut short ({cause}). Copy it again.") from None
 

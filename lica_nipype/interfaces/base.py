@@ -1,6 +1,5 @@
 """What the interfaces share: inputs that are made from the settings, and a limit on threads."""
 
-import errno
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -20,8 +19,7 @@ from nipype.interfaces.base import (
 
 from lica_nipype import __version__
 from lica_nipype.arrays import threads
-from lica_nipype.errors import collect_warnings
-from lica_nipype.images.cifti import is_series
+from lica_nipype.errors import collect_warnings, explained
 from lica_nipype.inputs.ledger.entries import Entry, Inventory, with_labels
 from lica_nipype.inputs.tables.joining import TableSources
 from lica_nipype.settings import (
@@ -29,17 +27,16 @@ from lica_nipype.settings import (
     NETWORKS,
     SETTINGS,
     SURFACES,
-    Denoising,
     Modelling,
     Option,
+    Outputs,
     Section,
 )
-from lica_nipype.stages.denoise import Smoothing
 
 Kind = TypeVar("Kind", bound=Section)
 
 
-class _ForVolumes(float):
+class ForVolumes(float):
     """The default smoothing, which can be told from the same number that a user gave."""
 
 
@@ -56,8 +53,8 @@ def _trait(option: Option) -> Any:
     if option.metavar == SURFACES:
         return traits.List(File(exists=True, resolve=True), minlen=2, maxlen=2, desc=desc)
     if option is SETTINGS["smoothing"]:
-        kinds = traits.Instance(_ForVolumes), traits.Float
-        return traits.Either(*kinds, default=_ForVolumes(default), usedefault=True, desc=desc)
+        kinds = traits.Instance(ForVolumes), traits.Float
+        return traits.Either(*kinds, default=ForVolumes(default), usedefault=True, desc=desc)
     if option.metavar == "FILE":
         return File(exists=True, desc=desc)
     if default is None:
@@ -104,7 +101,7 @@ class Inputs(BaseInterfaceInputSpec):
         Nipype looks at `always_run` before it fetches a node's connected inputs.
         """
         described, digest = super().get_hashval(hash_method)
-        if isinstance(getattr(self, "smoothing", None), _ForVolumes):
+        if isinstance(getattr(self, "smoothing", None), ForVolumes):
             digest = digest[::-1]
         return described, uuid.uuid4().hex if self._shares_folders() else digest
 
@@ -142,13 +139,8 @@ class StageInterface(SimpleInterface, ABC):
         """Return a section of settings. One without a trait is an error, and not a default."""
         return kind.from_options({name: self._given(name) for name in kind.declared()})
 
-    def _smoothing(self, bold: Path) -> Smoothing:
-        """Return how a run is smoothed. CIFTI is not, unless the user gave `smoothing`."""
-        fwhm = self.inputs.smoothing
-        if is_series(bold) and isinstance(fwhm, _ForVolumes):
-            return Smoothing(0.0)
-        surfaces = tuple(str(Path(path).absolute()) for path in self._given("surfaces", ()))
-        return Smoothing(Denoising(smoothing=float(fwhm)).smoothing, surfaces)
+    def _labelled(self) -> Outputs:
+        return Outputs(self.inputs.desc, write_variances=self.inputs.write_variances)
 
     def _tables(self) -> TableSources:
         roots, sessions = (
@@ -170,14 +162,8 @@ class StageInterface(SimpleInterface, ABC):
     def _run_interface(self, runtime: Any) -> Any:
         folder = Path(runtime.cwd)
         root = Path(getattr(self.inputs, "output_dir", None) or _own_root(folder)).absolute()
-        try:
-            with threads(self.inputs.num_threads), collect_warnings():
-                outputs = self._work(root, folder)
-        except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-                raise
-            where = error.filename or " or ".join(map(str, dict.fromkeys([root, folder])))
-            raise OSError(error.errno, f"{error.strerror} for {where}. Make room there.") from error
+        with explained(root, folder), threads(self.inputs.num_threads), collect_warnings():
+            outputs = self._work(root, folder)
         self._results.update({name: _as_text(value) for name, value in outputs.items()})
         return runtime
 

@@ -1,25 +1,25 @@
 """The interface that turns confounds, censoring and a filter into each run's temporal operator."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
 
+from lica_nipype.errors import warn
 from lica_nipype.images.cifti import is_series
 from lica_nipype.inputs.scans.runs import plan_run
 from lica_nipype.interfaces.base import with_settings
-from lica_nipype.interfaces.runs import RunInputs, RunInterface, optional_files
+from lica_nipype.interfaces.runs import RunInputs, RunInterface
 from lica_nipype.settings import Denoising
-from lica_nipype.stages.denoise import denoise_run, write_denoised
+from lica_nipype.stages.denoise import RunInput, denoise_run, write_denoised
 from lica_nipype.store.names import sidecar
-from lica_nipype.store.writing import write_text
+from lica_nipype.store.writing import write_maps, write_text
 
 
 @with_settings(Denoising)
 class _Inputs(RunInputs):
-    confounds_files = optional_files("fMRIPrep's confounds")
+    """The inputs are the runs' files and the settings of denoising."""
 
 
 class _Outputs(TraitedSpec):
@@ -27,6 +27,7 @@ class _Outputs(TraitedSpec):
     censoring_files = OutputMultiObject(File(exists=True), desc="each run's TSV of kept volumes")
     n_dimensions = OutputMultiObject(traits.Int, desc="the dimensions left in each run")
     denoised_files = OutputMultiObject(File(exists=True), desc="the usable runs, if asked for")
+    mean_files = OutputMultiObject(File(exists=True), desc="the mean image that each of them lost")
 
 
 class ConfoundRegression(RunInterface):
@@ -42,6 +43,8 @@ class ConfoundRegression(RunInterface):
         Preprocessed runs, as NIfTI or CIFTI.
     confounds_files, mask_files, sidecar_files : list of path-like, optional
         Each run's confounds, brain mask and JSON sidecar, in the order of `bold_files`.
+    outliers_files : list of path-like, optional
+        XCP-D's tables of censored volumes. Its tables of motion go in `confounds_files`.
     write_denoised : bool
         Whether to also write the denoised and smoothed images.
     **inputs
@@ -52,8 +55,8 @@ class ConfoundRegression(RunInterface):
     operator_files, censoring_files, n_dimensions : list
         For each run: its operator, a TSV that has 1 where a volume is kept, and the number of
         dimensions that denoising leaves.
-    denoised_files : list of str
-        With `write_denoised`, the images of the usable runs.
+    denoised_files, mean_files : list of str
+        With `write_denoised`, the images of the usable runs, and the means that they lost.
 
     Examples
     --------
@@ -69,25 +72,28 @@ class ConfoundRegression(RunInterface):
 
     def _work(self, root: Path, folder: Path) -> dict[str, Any]:
         denoising = self._section(Denoising)
-        outputs: dict[str, list[Any]] = {name: [] for name in _Outputs().copyable_trait_names()}
+        names = "operator_files", "censoring_files", "n_dimensions", "denoised_files", "mean_files"
+        outputs: dict[str, list[Any]] = {name: [] for name in names}
         stems: set[str] = set()
-        companions = self._paths("confounds_files"), self._masks()
-        for files, confounds, mask in zip(self._run_files(), *companions, strict=True):
-            bold, run = files.bold, plan_run(replace(files, confounds=confounds), denoising).built()
+        for files, mask in zip(self._run_files(), self._masks(), strict=True):
+            bold, run = files.bold, plan_run(files, denoising)
+            warn(*run.warnings)
             stem = re.sub(r"(_desc-[^_]+)?(_bold)?$", "", sidecar(bold).stem)
             stem += f"_run-{len(stems) + 1}" if stem in stems else ""
             stems.add(stem)
             operator, censoring = folder / f"{stem}_operator.npz", folder / f"{stem}_censoring.tsv"
             run.save(operator)
-            write_text(
-                censoring, "kept\n" + "".join(f"{x:d}\n" for x in run.operator.kept.tolist())
-            )
-            outputs["operator_files"].append(operator)
-            outputs["censoring_files"].append(censoring)
-            outputs["n_dimensions"].append(run.operator.n_dimensions)
+            kept = run.nuisance.kept[run.present].tolist()
+            write_text(censoring, "kept\n" + "".join(f"{x:d}\n" for x in kept))
+            made = [operator, censoring, run.record.n_dimensions]
             if self.inputs.write_denoised and not run.record.excluded:
-                ending = ".dtseries.nii" if is_series(bold) else ".nii.gz"
-                path = root / f"{stem}_desc-licaDenoised_bold{ending}"
-                write_denoised(path, denoise_run(bold, mask, run, self._smoothing(bold)))
-                outputs["denoised_files"].append(path)
+                kinds = (".dtseries.nii", ".dscalar.nii") if is_series(bold) else (".nii.gz",) * 2
+                series = root / f"{stem}_desc-licaDenoised_bold{kinds[0]}"
+                mean = root / f"{stem}_desc-licaDenoised_boldref{kinds[1]}"
+                denoised = denoise_run(RunInput(bold, mask, run), self._smoothing(bold))
+                write_denoised(series, denoised, self._smoothing(bold))
+                write_maps(mean, denoised.mask, denoised.means[1], ["mean"])
+                made += [series, mean]
+            for name, value in zip(outputs, made, strict=False):
+                outputs[name].append(value)
         return {name: values for name, values in outputs.items() if values}

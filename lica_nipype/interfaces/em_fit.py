@@ -7,7 +7,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from lica_nipype.errors import InputError
 from lica_nipype.interfaces.base import DesignInputs, StageInterface, with_settings
-from lica_nipype.settings import Fitting, Modelling, Outputs, Sample
+from lica_nipype.settings import Fitting, Modelling, Sample
 from lica_nipype.stages.fit import FitRequest, fit_study
 from lica_nipype.stages.sizing import stack_budget
 from lica_nipype.store import drafts
@@ -74,8 +74,7 @@ class EMFit(StageInterface):
 
     def _work(self, root: Path, folder: Path) -> dict[str, Any]:
         sections = self._section(Fitting), self._section(Sample), self._section(Modelling)
-        desc = Outputs(self.inputs.desc).desc  # which checks it
-        request = FitRequest(*sections, self._tables(), desc, self.inputs.write_variances)
+        request = FitRequest(*sections, self._tables(), self._labelled())
         nested = [item if isinstance(item, list) else [item] for item in self.inputs.reduced_files]
         visits = [StoredReduction.open(Path(path).absolute()) for paths in nested for path in paths]
         expected = set(self._given("visit_keys", []))
@@ -87,7 +86,7 @@ class EMFit(StageInterface):
                     "--desc for each kind of denoising."
                 )
         scratch = Scratch(folder, stack_budget(self._given("memory_gb")))
-        with drafts.sole_use(root, desc):
+        with drafts.sole_use(root, request.outputs.desc):
             stored = fit_study(visits, request, root, scratch)
         names, fitted = stored.names, stored.record.visits
         return {

@@ -1,6 +1,5 @@
 """The interface that tests a fit and writes the finished derivatives."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ from lica_nipype.interfaces.base import DesignInputs, StageInterface, with_setti
 from lica_nipype.settings import SETTINGS, Questions, Settings, Testing
 from lica_nipype.stages.test import analyse
 from lica_nipype.store import drafts
-from lica_nipype.store.dataset import check_desc, check_ours, describe
+from lica_nipype.store.dataset import check_desc, check_ours
 from lica_nipype.store.fits import StoredFit
 
 
@@ -26,7 +25,7 @@ class _Inputs(DesignInputs):
 
 class _Outputs(TraitedSpec):
     output_dir = Directory(exists=True, desc="the derivatives folder, which load_results opens")
-    decomposition_file = File(exists=True, desc="how the networks were estimated and tested")
+    decomposition_file = File(exists=True, desc="the analysis's description; it changes with it")
     components_file = File(exists=True, desc="population maps")
     mask_file = File(exists=True, desc="the analysis mask")
     statmap_files = traits.List(File(exists=True), desc="every statistical map")
@@ -53,8 +52,11 @@ class Inference(StageInterface):
     -------
     output_dir : str
         The derivatives folder, which `load_results` opens.
-    decomposition_file, components_file, mask_file : str
-        The description of the analysis, the population maps and the analysis mask.
+    decomposition_file : str
+        The description of the analysis, which `load_results` opens too. Connect your own nodes to
+        this: it changes whenever the analysis does, which Nipype cannot see of a folder.
+    components_file, mask_file : str
+        The population maps and the analysis mask.
     statmap_files, table_files : list of str
         Every statistical map, and every table of the group.
 
@@ -81,11 +83,10 @@ class Inference(StageInterface):
         with drafts.sole_use(root, desc):
             check_desc(root, desc, source.record.entities)
             known = self._given("warnings", [])
-            draft = analyse(source, settings, self._tables(), root, known, self._inventory())
-            describe(root, None)
-            files = drafts.publish(draft.names, root, source.root, draft.record.files)
+            stored, files = analyse(
+                source, settings, self._tables(), root, known, self._inventory()
+            )
             drafts.clear(root, desc, keep=source.root if self.inputs.keep_fit else None)
-        stored = replace(draft, root=root)
         files = [path for path in files if path.name.startswith("tpl-") and path.suffix != ".json"]
         return {
             "output_dir": root,

@@ -1,7 +1,6 @@
-"""The interfaces that denoise each visit and reduce it to its principal components."""
+"""The interface that denoises each visit and reduces it to its principal components."""
 
 import re
-from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,14 +11,15 @@ from lica_nipype.errors import InputError
 from lica_nipype.inputs.ledger.excluded import ExclusionList
 from lica_nipype.inputs.maps.networks import check_source, resolved
 from lica_nipype.inputs.scans.runs import UNTOUCHED, plan_run
-from lica_nipype.interfaces.base import StageInterface, StoringInputs, with_settings
+from lica_nipype.interfaces.base import StoringInputs, with_settings
 from lica_nipype.interfaces.runs import RunInputs, RunInterface, optional_files
 from lica_nipype.labels import LABEL
-from lica_nipype.settings import Fitting, Outputs
+from lica_nipype.settings import Fitting
+from lica_nipype.stages.denoise import RunInput
 from lica_nipype.stages.project import Projector, by_person
-from lica_nipype.stages.reduce import RunInput, reduce_visit
-from lica_nipype.store.fingerprint import key_of
-from lica_nipype.store.operators import RunOperator
+from lica_nipype.stages.reduce import reduce_visit
+from lica_nipype.store.keys import key_of
+from lica_nipype.store.operators import PlannedRun
 from lica_nipype.store.reductions import Storage, StoredReduction
 
 _FOR_THE_FIT = "n_components", "networks", "voxel_scale", "map_scale", "write_variances"
@@ -27,6 +27,11 @@ _FOR_THE_FIT = "n_components", "networks", "voxel_scale", "map_scale", "write_va
 
 @with_settings(*_FOR_THE_FIT, "exclude")
 class _Inputs(RunInputs, StoringInputs):
+    bold_files = InputMultiObject(File(exists=True), desc="preprocessed or denoised runs")
+    mean_files = optional_files("the mean images of runs that have lost theirs")
+    stored_files = traits.List(
+        File(exists=True), desc="with `networks`, the same people's visits that are reduced already"
+    )
     operator_files = optional_files(
         "from ConfoundRegression; without one, only the mean is removed"
     )
@@ -34,52 +39,12 @@ class _Inputs(RunInputs, StoringInputs):
     sessions = InputMultiObject(traits.Str, desc="each file's visit, if its name has no ses-")
 
 
-@with_settings(*_FOR_THE_FIT, "smoothing", "surfaces", "write_denoised")
-class _PlannedInputs(StoringInputs):
-    visits = traits.Any(mandatory=True, nohash=True, desc="each visit's runs, from the plan")
-    stored_files = traits.List(
-        File(exists=True), desc="the person's visits that are reduced already"
-    )
-
-
 class _Outputs(TraitedSpec):
     reduced_files = traits.List(File(exists=True), desc="each visit's JSON record, for EMFit")
     components_files = traits.List(File(exists=True), desc="the components of each usable visit")
 
 
-class ReduceVisits(StageInterface):
-    """Reduce visits whose runs have been planned already, as those of `init_lica_wf` have."""
-
-    input_spec: Any = _PlannedInputs
-    output_spec = _Outputs
-
-    def _visits(self) -> Iterable[Sequence[RunInput]]:
-        return self.inputs.visits
-
-    def _work(self, root: Path, folder: Path) -> dict[str, Any]:
-        inputs, stored = self.inputs, []
-        desc = Outputs(inputs.desc).desc  # which checks it
-        fitting = resolved(Fitting.from_options({x: self._given(x) for x in _FOR_THE_FIT}))
-        kept = fitting.stored_dimensions, fitting.voxel_scale
-        storage = Storage(root, desc, *kept, inputs.write_denoised)
-        for runs in self._visits():
-            stored.append(reduce_visit(runs, self._smoothing(runs[0].bold), storage))
-        if fitting.projects:
-            earlier = [
-                StoredReduction.open(Path(x)) for x in getattr(inputs, "stored_files", []) or []
-            ]
-            projector = Projector(fitting, root, desc, inputs.write_variances)
-            check_source(projector.source, [visit.record for visit in stored], root, desc)
-            for own in by_person([*earlier, *stored]):
-                projector.project_person(own)
-            projector.show([*earlier, *stored], root)
-        return {
-            "reduced_files": [visit.sidecar for visit in stored],
-            "components_files": [visit.path("pca") for visit in stored if visit.record.n_stored],
-        }
-
-
-class PPCAWhitening(ReduceVisits, RunInterface):
+class PPCAWhitening(RunInterface):
     """Read each run once, denoise and smooth it, and store each visit's principal components.
 
     Runs of the same subject and session are reduced together. The eigenvalues are stored too.
@@ -91,8 +56,10 @@ class PPCAWhitening(ReduceVisits, RunInterface):
         The runs of any number of visits.
     operator_files : list of path-like, optional
         Each run's operator, from `ConfoundRegression`. Without one, only the mean is removed.
-    mask_files, sidecar_files : list of path-like, optional
-        Each run's brain mask and JSON sidecar. The sidecar is read only if there is no operator.
+    mask_files, mean_files : list of path-like, optional
+        Each run's brain mask and, if denoising has removed it, its mean image.
+    sidecar_files, confounds_files, outliers_files : list of path-like, optional
+        Read only if there is no operator: for the repetition time, to record motion, and to censor.
     subjects, sessions : list of str, optional
         Each run's person and visit, if its name does not give them.
     n_components : int or "auto"
@@ -121,15 +88,35 @@ class PPCAWhitening(ReduceVisits, RunInterface):
     """
 
     input_spec = _Inputs
+    output_spec = _Outputs
 
-    def _visits(self) -> Iterable[Sequence[RunInput]]:
+    def _work(self, root: Path, folder: Path) -> dict[str, Any]:
+        outputs = self._labelled()
+        fitting = resolved(Fitting.from_options({x: self._given(x) for x in _FOR_THE_FIT}))
+        kept = fitting.stored_dimensions, fitting.voxel_scale
+        storage = Storage(root, outputs.desc, *kept, self.inputs.write_denoised)
+        earlier = [StoredReduction.open(Path(x)) for x in self._given("stored_files", [])]
+        if not (earlier or self.inputs.bold_files):
+            raise InputError("PPCAWhitening has no runs. Give bold_files.")
+        stored = [reduce_visit(x, self._smoothing(x[0].bold), storage) for x in self._visits()]
+        if projector := Projector.of(fitting, root, outputs):
+            check_source(projector.source, [visit.record for visit in stored], root, outputs.desc)
+            for own in by_person([*earlier, *stored]):
+                projector.project_person(own)
+            projector.show([*earlier, *stored], root)
+        return {
+            "reduced_files": [visit.sidecar for visit in stored],
+            "components_files": [visit.path("pca") for visit in stored if visit.record.n_stored],
+        }
+
+    def _visits(self) -> list[list[RunInput]]:
         visits: dict[tuple[str, str | None], list[RunInput]] = {}
         paths = self._run_files(), self._paths("operator_files", ()), self._masks()
-        labels = self._each("subjects"), self._each("sessions")
-        for files, operator, mask, subject, session in zip(*paths, *labels, strict=True):
+        labels = self._paths("mean_files"), self._each("subjects"), self._each("sessions")
+        for files, operator, mask, mean, subject, session in zip(*paths, *labels, strict=True):
             bold = files.bold
-            run = RunOperator.load(operator) if operator else plan_run(files, UNTOUCHED)
-            if run.record.source != bold.name:
+            run = PlannedRun.load(operator) if operator else plan_run(files, UNTOUCHED)
+            if run.record.source != files.source:
                 raise InputError(
                     f"{operator} is for {run.record.source}, not {bold}. Give operators in the "
                     "runs' order."
@@ -149,17 +136,15 @@ class PPCAWhitening(ReduceVisits, RunInterface):
             runs = visits.setdefault((entities["sub"], entities.get("ses")), [])
             if any(other.bold == bold for other in runs):
                 raise InputError(f"{bold} is given twice. Give each run once.")
-            if any(other.denoising.record.entities == entities for other in runs):
+            if any(other.plan.record.entities == entities for other in runs):
                 entities["split"] = str(len(runs) + 1)
             run = replace(run, record=replace(run.record, entities=entities))
-            runs.append(RunInput(bold, mask, run))
+            runs.append(RunInput(bold, mask, run, mean))
         return self._without_excluded(list(visits.values()))
 
     def _without_excluded(self, visits: list[list[RunInput]]) -> list[list[RunInput]]:
         if not (path := self._given("exclude")):
             return visits
-        listed = ExclusionList(Path(path), (x.denoising.record.entities for v in visits for x in v))
-        kept = (
-            [x for x in v if listed.reason(x.denoising.record.entities) is None] for v in visits
-        )
+        listed = ExclusionList(Path(path), (x.plan.record.entities for v in visits for x in v))
+        kept = ([x for x in v if listed.reason(x.plan.record.entities) is None] for v in visits)
         return list(filter(None, kept))

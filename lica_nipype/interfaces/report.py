@@ -25,5 +25,4 @@ class Report(StageInterface):
     output_spec = _Outputs
 
     def _work(self, root: Path, folder: Path) -> dict[str, Any]:
-        inputs, reference_maps = self.inputs, self._given("reference_maps")
-        return {"report_file": write_report(root, inputs.desc, reference_maps, inputs.num_threads)}
+        return {"report_file": write_report(root, self.inputs.desc, self._given("reference_maps"))}

@@ -1,14 +1,16 @@
 """A fit: the networks of a study and each scan's version of them, before any test."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lica_nipype.arrays import BoolArray, FloatArray, IntArray, Stack
+from lica_nipype.arrays import BoolArray, FloatArray, IntArray, Selected, Stack
 from lica_nipype.model.artefacts import Artefacts
 from lica_nipype.model.iteration import Convergence
 from lica_nipype.model.population import Population
 from lica_nipype.model.regions import Regions
+from lica_nipype.model.scan_quality import noise_gains
 from lica_nipype.model.shrinkage import Prior
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.visit_maps import VisitModel
@@ -43,8 +45,10 @@ class Fit:
     """(2, n) the scan and voxel of each value that was predicted because the scan lacks it."""
     population: Population
     """The method's own population maps. Only those of the published methods depend on a design."""
-    design: FloatArray
-    """(scans, p) the design matrix that the method was given."""
+    design: FloatArray | None
+    """(scans, p) the design matrix, if the method looked at it."""
+    fixed_parts: Collection[str]
+    """The fields of `population` that are not estimated again under a design."""
     explained_variance: FloatArray
     """(q,) the share of the scans' variance that each network explains."""
     stability: FloatArray
@@ -62,6 +66,26 @@ class Fit:
     before format version 4."""
     artefacts: Artefacts | None = None
     """Which components are artefacts. None in the estimator, and before format version 4."""
+
+    @property
+    def attenuation(self) -> FloatArray | None:
+        """(scans, q) how far noise weakened a `connectivity` that is of the scans' own maps."""
+        return self.noise_gains if self.map_noise is None else None
+
+    def corrected_together(self) -> "Fit":
+        """Correct projected scans for noise as a study, since their source may have had better."""
+        assert self.noise_gains is not None
+        gains, regions = noise_gains(self.scan_fits, self.amplitudes), self.regions
+        factors = gains / self.noise_gains
+        return replace(
+            self,
+            unmixed=Selected(self.unmixed, np.arange(len(gains)), factors),
+            noise_gains=gains,
+            signal_scales=self.signal_scales / factors,
+            map_noise=None if self.map_noise is None else self.map_noise * factors**2,
+            regions=regions
+            and replace(regions, loadings=regions.loadings * factors[:, regions.components]),
+        )
 
 
 @dataclass(frozen=True)

@@ -175,7 +175,7 @@ class FixedNetworks:
             return np.array([getattr(own, name) for own in found])
 
         pairs = [[np.full_like(own.missing, i), own.missing] for i, own in enumerate(found)]
-        return replace(
+        fit = replace(
             source,
             unmixed=unmixed,
             noise_gains=stacked("gains"),
@@ -187,10 +187,14 @@ class FixedNetworks:
             missing=np.hstack(pairs),
             template_r=None,  # These two describe the source's scans.
             present=None,
-            design=np.ones((len(found), 1)),
+            design=None,
+            fixed_parts=["maps", "active_probability"],
             explained_variance=stacked("shares").mean(axis=0),
             regions=self.regions and replace(self.regions, loadings=stacked("region_loadings")),
-        )
+        ).corrected_together()
+        for index in range(len(found)):
+            unmixed[index] = fit.unmixed[index]
+        return replace(fit, unmixed=unmixed)
 
 
 def _fingerprint(own: FloatArray, mean: FloatArray) -> FloatArray:

@@ -65,6 +65,10 @@ class MultiProcPlugin(Supervised, plugins.MultiProcPlugin):
         # Nipype collects garbage before every submission, which is slow unless old objects are
         # set aside.
         gc.freeze()
+        for (
+            node
+        ) in graph:  # A node that is too small for a cluster job would still delay this loop.
+            node.run_without_submitting &= not node.plugin_args.get("may_use_a_worker")
         super()._prerun_check(graph)
         self._new_pool()
 

@@ -191,8 +191,9 @@ class SLURMPlugin(Supervised, plugins.SLURMPlugin):
 class SLURMGraphPlugin(SLURMPlugin, plugins.SLURMGraphPlugin):
     """Nipype's SLURMGraph plugin, which also waits for its jobs and reports their failures.
 
-    Every node is queued at the start, behind the nodes that it needs. The jobs are then followed
-    as `SLURMPlugin` follows them. If the queue fills, the rest are submitted as they become ready.
+    Every node is queued at the start, behind the nodes that it needs, except that one which
+    needs none and has `run_without_submitting` runs here. The jobs are then followed as
+    `SLURMPlugin` follows them. If the queue fills, the rest are submitted as they become ready.
 
     Parameters
     ----------
@@ -203,7 +204,12 @@ class SLURMGraphPlugin(SLURMPlugin, plugins.SLURMGraphPlugin):
     def _prerun_check(self, graph: Any) -> None:
         self._numbers: dict[str, str] = {}
         """By node, the numbers of the jobs that were queued at the start."""
+        self._done_here: set[str] = set()
         for node in graph:
+            if node.run_without_submitting and not graph.in_degree(node):
+                with suppress(Exception):  # A job of its own reports the error properly.
+                    node.run(self._updatehash)
+                    self._done_here.add(node.output_dir())
             node.run_without_submitting = False
         GraphPluginBase.run(self, graph, self._config, self._updatehash)
 
@@ -212,7 +218,7 @@ class SLURMGraphPlugin(SLURMPlugin, plugins.SLURMGraphPlugin):
     ) -> None:
         for index, node in enumerate(nodes):
             earlier = [self._numbers.get(nodes[each].output_dir()) for each in dependencies[index]]
-            if not any(earlier) and _is_cached(node):
+            if node.output_dir() in self._done_here or (not any(earlier) and _is_cached(node)):
                 continue
             # SLURM soon forgets a finished job, and then refuses a dependency on it.
             awaited = [n for n in earlier if n and not job.has_succeeded(self._queued[n][1])]
@@ -232,6 +238,9 @@ class SLURMGraphPlugin(SLURMPlugin, plugins.SLURMGraphPlugin):
         return True
 
     def _local_hash_check(self, jobid: int, graph: Any) -> bool:
+        if self.procs[jobid].output_dir() in self._done_here:
+            self._task_finished_cb(jobid, cached=True)
+            return True
         is_queued = self.procs[jobid].output_dir() in self._numbers
         return not is_queued and super()._local_hash_check(jobid, graph)
 

@@ -1,5 +1,1 @@
-"""The HTML report and its methods text."""
-
-from lica_nipype.report.page import build_report
-
-__all__ = ["build_report"]
+"""An analysis in words and figures: its findings as sentences, the methods, and the HTML page."""

@@ -1,15 +1,18 @@
-"""The data from which the report's sections are made."""
+"""The data from which an analysis's figures and the report's sections are made."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from lica_nipype.analysis.contrasts import read_contrast
+from lica_nipype.analysis.opened import Analysis
+from lica_nipype.analysis.tables import qc_table
 from lica_nipype.figures.data import FigureData
-from lica_nipype.results import Results
-from lica_nipype.results.summary import has_p_study
-from lica_nipype.stats.parsing.expressions import file_label
+from lica_nipype.labels import as_names
+from lica_nipype.model.variances import Variances
+from lica_nipype.store.analyses import Description
 from lica_nipype.store.fits import FitRecord
 
 _MOST_CURVES = 4
@@ -17,33 +20,39 @@ _MOST_CURVES = 4
 
 @dataclass(eq=False)
 class Context(FigureData):
-    """The figures' data, together with the results that they come from."""
+    """The figures' data, together with the analysis that they come from."""
 
-    results: Results
+    analysis: Analysis
+    description: Description
+    record: FitRecord
 
     @classmethod
-    def of(cls, results: Results, reference_maps: str | None = None) -> "Context":
-        return cls(**vars(results._gather_figures(reference_maps)), results=results)
-
-    @property
-    def description(self) -> dict[str, Any]:
-        return self.results.description
-
-    @property
-    def record(self) -> FitRecord:
-        return self.results._stored.record
-
-    @property
-    def has_p_study(self) -> bool:
-        return has_p_study(self.results)
+    def of(cls, analysis: Analysis, reference_maps: str | None = None) -> "Context":
+        model, stored, description = analysis.model, analysis.stored, analysis.description
+        variances = Variances(*(np.array(description.variances[x]) for x in ("Subject", "Scan")))
+        return cls(
+            model,
+            stored.mask,
+            analysis.population(),
+            model.population.variances if analysis.new_study else variances,
+            analysis.naming(reference_maps),
+            analysis.maps(stored.names.group("mean"))[0],
+            stored.record.entities,
+            stored.record.units,
+            qc_table([*stored.record.runs, *description.excluded_runs], analysis.study),
+            stored.record.convergence["changes"],
+            [read_contrast(each, analysis).regions for each in description.contrasts],
+            analysis.testing,
+            *(analysis, description, stored.record),
+        )
 
     @cached_property
     def regions(self) -> pd.DataFrame:
-        return self.results.regions
+        return self.analysis.regions
 
     @cached_property
     def curves(self) -> dict[str, str]:
         """The variables that get figures of their own, each with a label for its files."""
-        formula, taken = self.model.design.formula, set[str]()
-        names = [name for name in (*formula.curves, *formula.parts) if name != formula.time]
-        return {name: file_label(name, taken) for name in names[:_MOST_CURVES]}
+        formula = self.model.design.formula
+        names = [x for x in (*formula.curves, *formula.parts) if x != formula.time][:_MOST_CURVES]
+        return dict(zip(names, as_names(names), strict=True))

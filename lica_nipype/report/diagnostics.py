@@ -34,11 +34,11 @@ def spectra(context: Context) -> Spectra | None:
     Censored volumes count as zero. Returns None if none of those runs' time courses is on disk.
     """
     runs = [run for visit in context.record.visits for run in visit["runs"]]
-    paths = [context.results._stored.names.source("mixing", run) for run in runs]
+    paths = [context.analysis.stored.names.source("mixing", run) for run in runs]
     found = []
     for path in paths[:: -(-len(paths) // MOST_RUNS)]:
         if path.is_file() and sidecar(path).is_file():
-            series = np.nan_to_num(context.results._analysis.files.table(path).to_numpy(float))
+            series = np.nan_to_num(context.analysis.table(path).to_numpy(float))
             step = read_json(sidecar(path))["RepetitionTime"]
             power = np.abs(np.fft.rfft(series, 8 * len(series), axis=0)) ** 2
             total = np.cumsum(power, axis=0)

@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lica_nipype.analysis.contrasts import read_contrast
+from lica_nipype.analysis.thresholds import Thresholded
 from lica_nipype.phrases import count
+from lica_nipype.report import plots
 from lica_nipype.report.context import Context
 from lica_nipype.report.gallery import Gallery
-from lica_nipype.report.viewer import Viewer
-from lica_nipype.results import plots
-from lica_nipype.results.contrasts import read_contrast
-from lica_nipype.results.summary import (
+from lica_nipype.report.summary import (
     adjustments,
     findings_by_place,
     headline,
     ruled_out,
     who_was_analysed,
 )
-from lica_nipype.results.tables import named_tables
-from lica_nipype.results.thresholds import Thresholded
-from lica_nipype.results.wording import in_words, verdict_in_words
+from lica_nipype.report.viewer import Viewer
+from lica_nipype.report.wording import in_words, verdict_in_words
+from lica_nipype.stats.measures import KINDS
 from lica_nipype.stats.significance import ALPHA
 
 MOST_ROWS = 15
@@ -39,9 +39,9 @@ def _rows(context: Context, findings: pd.DataFrame, judged: Thresholded) -> dict
     verdicts = {row.name: verdict_in_words(row.robust, row.caveat) for row in own.itertuples()}
     peaks = context.regions.set_index("name")[["x", "y", "z"]]
     found = {}
-    for measure, table in named_tables(judged.result).items():
+    for measure, table in judged.result._named().items():
         table = judged.result._of_networks(table)
-        table = table.assign(measure=measure, p_study=table["name"].map(p_study).astype(float))
+        table = table.assign(p_study=table["name"].map(p_study).astype(float))
         table["verdict"] = [verdicts.get(name, "") for name in table["name"]]
         table["is_finding"] = table["p_study"] < ALPHA
         if measure == "region":
@@ -54,6 +54,7 @@ def _rows(context: Context, findings: pd.DataFrame, judged: Thresholded) -> dict
         passing = judged.passing(table)
         shown = passing if len(passing) else table.sort_values("p")[:_ROWS_IF_NOTHING]
         found[measure] = {
+            "kind": KINDS[measure],
             "count": len(passing),
             "rows": shown[:MOST_ROWS].to_dict("records"),
             "passing": passing.to_dict("records"),
@@ -63,14 +64,14 @@ def _rows(context: Context, findings: pd.DataFrame, judged: Thresholded) -> dict
 
 def _draw(plot: Callable[..., Any], context: Context, summary: Row) -> Any:
     """Read a contrast again to draw it, so that its maps are not held until then."""
-    return plot(context, Thresholded.of(read_contrast(summary, context.results._analysis)))
+    return plot(context, Thresholded.of(read_contrast(summary, context.analysis)))
 
 
 def tests(context: Context, show: Gallery, viewer: Viewer | None) -> list[Row]:
     """Describe each contrast. Maps are read and dropped one contrast at a time."""
-    found, findings = [], context.results.findings
-    for summary in context.description["Contrasts"]:
-        result = read_contrast(summary, context.results._analysis)
+    found, findings = [], context.analysis.findings
+    for summary in context.description.contrasts:
+        result = read_contrast(summary, context.analysis)
         judged, name = Thresholded.of(result), result.name
         counts, tables = judged.significant.sum(axis=1), _rows(context, findings, judged)
         passing = [row for table in tables.values() for row in table["passing"]]
@@ -100,7 +101,7 @@ def tests(context: Context, show: Gallery, viewer: Viewer | None) -> list[Row]:
             test["matrix"] = show(f"contrast-{name}_connectivity", _draw, *arguments)
         if viewer:
             viewer.add(judged)
-        found.append(test | tables)
+        found.append(test | {"tables": [x for x in tables.values() if x["rows"]]})
     return found
 
 
@@ -112,8 +113,8 @@ def strongest_first(tests: list[Row]) -> list[Row]:
 
 def lead(context: Context, show: Gallery) -> dict[str, Any]:
     """Return the top of the page, and the same in a paragraph for a paper."""
-    results = context.results
-    places = findings_by_place(results, context.naming.names)
+    analysis = context.analysis
+    places = findings_by_place(analysis, context.naming.names)
     cards = []
     for number, own in enumerate(places[:MOST_PLACES], start=1):
         name = f"finding-{number}_{own[0].row['name']}"
@@ -121,14 +122,14 @@ def lead(context: Context, show: Gallery) -> dict[str, Any]:
         cards.append(
             {"findings": own[:MOST_SENTENCES], "count": len(own), "figure": figure, "file": name}
         )
-    opening = [who_was_analysed(results), headline(results)]
-    bounds = ruled_out(results) if context.has_p_study and not places else ""
-    text = [f"The analysis held {opening[0]}", adjustments(results), opening[1], bounds]
+    opening = [who_was_analysed(analysis), headline(analysis)]
+    bounds = ruled_out(analysis) if context.analysis.has_p_study and not places else ""
+    text = [f"The analysis held {opening[0]}", adjustments(analysis), opening[1], bounds]
     for own in places[:MOST_PLACES]:
         text += [own[0].sentence, own[0].verdict]
         if len(own) > 1:
             text.append(f"The same place gave {count(len(own) - 1, 'other finding')}.")
-    if n_exploratory := (results.findings["p_study"] >= ALPHA).sum():
+    if n_exploratory := (analysis.findings["p_study"] >= ALPHA).sum():
         text.append(f"A more lenient correction left {count(n_exploratory, 'exploratory result')}.")
     return {
         "headline": " ".join(opening),

@@ -20,7 +20,7 @@ from lica_nipype.report.context import Context
 from lica_nipype.settings import AUTO
 from lica_nipype.stats.checks.verdicts import LOSS, LOSS_TO_AN_OUTLIER, LOSS_WITH_P
 from lica_nipype.stats.design.matrix import SUBJECT
-from lica_nipype.stats.measures.connectivity import RIDGE
+from lica_nipype.stats.measures import measured
 from lica_nipype.stats.models.components import excluded_components
 
 _COMPCOR = (
@@ -51,7 +51,7 @@ class Methods:
     """The methods text of an analysis, as `paragraphs` and the `references` that they cite."""
 
     def __init__(self, context: Context) -> None:
-        self._context, self._settings = context, context.description["Settings"]
+        self._context, self._settings = context, context.description.settings
         self._cited: set[str] = set()
         self._is_first_format = context.record.format_version == 1
         fit = self._fixed_networks if context.record.networks else self._fit
@@ -87,8 +87,8 @@ class Methods:
 
     def _sample(self) -> list[str]:
         context = self._context
-        table, entities = context.results._study.table, context.record.entities
-        version = context.description["GeneratedBy"][0]["Version"]
+        table, entities = context.analysis.study.table, context.record.entities
+        version = context.description.generated_by[0]["Version"]
         space = f" in {entities['space']} space" if "space" in entities else ""
         text = [
             f"Preprocessed BOLD series{space} were analysed with lica-nipype {version}, which is "
@@ -97,7 +97,7 @@ class Methods:
             f"{count(table[SUBJECT].nunique(), 'person')}.",
         ]
         runs = context.record.runs
-        if excluded := context.description.get("ExcludedRuns"):
+        if excluded := context.description.excluded_runs:
             reasons = Counter(run["reason"] for run in excluded)
             stated = [f"{why}: {n}" for why, n in reasons.items() if why != describe_exclusion("")]
             text.append(
@@ -243,7 +243,7 @@ class Methods:
                 "The rotation common to all visits was the one that made the mean maps most "
                 f"skewed, from {STARTS_PER_RESTART * starts} random starts (seed {seed})."
             )
-        convergence = context.description["Convergence"]
+        convergence = context.description.convergence
         if convergence["Iterations"]:
             ending = "converged after" if convergence["Converged"] else "had not converged after"
             text.append(f"The fit {ending} {count(convergence['Iterations'], 'iteration')}.")
@@ -293,7 +293,7 @@ class Methods:
 
     def _checks(self) -> list[str]:
         context, text = self._context, []
-        if context.results.findings["robust"].notna().any():
+        if context.analysis.findings["robust"].notna().any():
             text.append(
                 "Each significant result was tested again without each participant in turn, with "
                 "mean framewise displacement and the number of usable volumes as covariates, and "
@@ -301,10 +301,12 @@ class Methods:
                 f"took {LOSS:.0%} of its effect, or {LOSS_WITH_P:.0%} and left p of 0.05 or more, "
                 f"or one outlying participant accounted for {LOSS_TO_AN_OUTLIER:.0%}."
             )
-        if len(context.results.dropout):
+            if concerns := [each["what"] for each in context.description.concerns]:
+                text.append(f"Nor was it if it could be due to {listed(concerns)}.")
+        if len(context.analysis.dropout) and (dropout := context.description.dropout):
             text.append(
                 "Missed visits were assumed to be missing at random. The first visits of the "
-                f"{len(context.description['Dropout']['LastSessions'])} participants who left "
+                f"{len(dropout['LastSessions'])} participants who left "
                 "were compared with the others' by permutation tests."
             )
         return text
@@ -377,8 +379,8 @@ class Methods:
         )
 
     def _tests(self) -> list[str]:
-        contrasts, unit = self._context.description["Contrasts"], self._context.unit
-        testing = self._context.description["Testing"]
+        contrasts, unit = self._context.description.contrasts, self._context.unit
+        testing = self._context.description.testing
         if not contrasts:
             return ["No contrast was tested."]
         sandwich = self._sandwich()
@@ -446,20 +448,16 @@ class Methods:
         return text
 
     def _measures(self) -> list[str]:
-        context, testing = self._context, self._context.description["Testing"]
-        if not context.description["Contrasts"]:
+        context, testing = self._context, self._context.description.testing
+        if not context.description.contrasts:
             return []
-        text, measures = [], ["the logarithm of each network's amplitude"]
-        if len(context.regions):
-            text, measures = self._regions(), ["each region's loading", *measures]
-        if atlas := context.description.get("Atlas"):
+        text = self._regions() if len(context.regions) else []
+        tables = context.description.contrasts[0]["Tables"]
+        tested = (x for x in measured(context.model, context.testing) if x.table in tables)
+        measures = [measure.in_methods(context.testing) for measure in tested]
+        if atlas := context.description.atlas:
             cited = f" {self._cite('tzourio2002')}" if atlas == AAL else ""
             text.append(f"Regions and clusters were named after their peaks, from {atlas}{cited}.")
-        if len(context.components) > 1:
-            kind = "correlation"
-            if context.testing.connectivity == "partial":
-                kind = f"partial correlation (with a ridge of {RIDGE:g})"
-            measures.append(f"Fisher's z of the {kind} between each pair of networks")
         if not self._is_first_format:
             text.append(
                 "A network's amplitude was the standard deviation of the time course found by "
@@ -471,7 +469,7 @@ class Methods:
                 "part of each of those maps that lay above its median, after the maps had been "
                 "allowed to overlap."
             )
-        if len(context.components) > 1 and context.model.attenuation is not None:
+        if len(context.components) > 1 and context.model.fit.attenuation is not None:
             text.append("Correlations were corrected for differences in noise between visits.")
         is_model = testing["variance"] == "model"
         variance = self._sandwich() if is_model else "the same variance estimator"
@@ -479,7 +477,7 @@ class Methods:
             f"The same design, with {variance}, was used to test {listed(measures)}. Each kind of "
             "measure was corrected separately."
         )
-        if not context.has_p_study:
+        if not context.analysis.has_p_study:
             return [*text, "No correction was made across contrasts."]
         return [
             *text,

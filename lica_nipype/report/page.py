@@ -7,6 +7,7 @@ import jinja2
 from markupsafe import Markup
 
 from lica_nipype import phrases
+from lica_nipype.analysis.opened import Analysis
 from lica_nipype.errors import collect_warnings
 from lica_nipype.figures import charts
 from lica_nipype.figures import maps as map_figures
@@ -18,8 +19,8 @@ from lica_nipype.report.diagnostics import scale_note
 from lica_nipype.report.gallery import Gallery
 from lica_nipype.report.methods import Methods, as_markdown
 from lica_nipype.report.viewer import Viewer
-from lica_nipype.results import Results
-from lica_nipype.results.wording import UNITS, size_format
+from lica_nipype.report.wording import size_format
+from lica_nipype.stats.measures import KINDS
 from lica_nipype.store.names import figure_folder, log_file, report_file
 from lica_nipype.store.writing import write_text
 
@@ -40,7 +41,7 @@ def _render(content: dict[str, Any]) -> str:
         count=phrases.count, listed=phrases.listed, number=phrases.number, p=phrases.p_value
     )
     return environment.get_template("report.html").render(
-        asset=_asset, scales=UNITS, size_format=size_format, **content
+        asset=_asset, kinds=KINDS, size_format=size_format, **content
     )
 
 
@@ -54,8 +55,8 @@ def _content(context: Context, methods: Methods, show: Gallery) -> dict[str, Any
         "lead": findings.lead(context, show),
         "desc": record.desc,
         "entities": record.entities,
-        "settings": context.description["Settings"],
-        "version": context.description["GeneratedBy"][0]["Version"],
+        "settings": context.description.settings,
+        "version": context.description.generated_by[0]["Version"],
         "can_draw": context.can_draw,
         "is_signal": context.model.is_signal,
         "unit": context.unit,
@@ -84,7 +85,7 @@ def _content(context: Context, methods: Methods, show: Gallery) -> dict[str, Any
         "significant": findings.strongest_first(tests),
         "individuals": sections.individuals(context),
         "most_rows": findings.MOST_ROWS,
-        "has_p_study": context.has_p_study,
+        "has_p_study": context.analysis.has_p_study,
         "has_regions": len(context.regions) > 0,
         "quality": sections.quality(context, show),
         "viewer": viewer and viewer.content(),
@@ -93,13 +94,11 @@ def _content(context: Context, methods: Methods, show: Gallery) -> dict[str, Any
     }
 
 
-def build_report(results: Results, reference_maps: str | None = None) -> Path:
-    """Write the page, its figures and the methods text, and return the page's path."""
-    if results._new_study:
-        raise ValueError("A report is of the stored analysis, not of one from `with_design`.")
-    root, desc = results._stored.root, results._stored.record.desc
-    with results._computing(), collect_warnings(*results.description["Warnings"]) as warnings:
-        context = Context.of(results, reference_maps)
+def build_report(analysis: Analysis, root: Path, reference_maps: str | None = None) -> None:
+    """Write the page, its figures and the methods text under `root`."""
+    desc = analysis.stored.record.desc
+    with collect_warnings(*analysis.description.warnings) as warnings:
+        context = Context.of(analysis, reference_maps)
         methods = Methods(context)
         gallery = Gallery(figure_folder(root, desc))
         content = _content(context, methods, gallery)
@@ -111,4 +110,3 @@ def build_report(results: Results, reference_maps: str | None = None) -> Path:
     paragraph = as_markdown(content["lead"]["paragraph"])
     write_text(log_file(root, desc, "RESULTS.md"), f"# Results\n\n{paragraph}\n")
     write_text(report_file(root, desc), _render(content | {"warnings": warnings}))
-    return report_file(root, desc)

@@ -109,7 +109,7 @@ def components(context: Context, show: Gallery) -> list[dict[str, Any]]:
 
 def dropout(context: Context) -> dict[str, Any] | None:
     """Return who left, and the comparisons: all covariates and qualities, and the top measures."""
-    summary, table = context.description.get("Dropout"), context.results.dropout
+    summary, table = context.description.dropout, context.analysis.dropout
     if not summary or len(context.model.design.sessions) < 2:
         return None
     is_network = table["kind"] == NETWORK
@@ -125,9 +125,9 @@ def dropout(context: Context) -> dict[str, Any] | None:
 
 def individuals(context: Context) -> dict[str, Any] | None:
     """Return the changes in single people that are significant, the strongest first."""
-    if not context.description["Settings"].get("reference_group"):
+    if not context.description.settings.get("reference_group"):
         return None
-    table = context.results.individuals
+    table = context.analysis.individuals
     found = table[table["p_fwe"] < ALPHA].sort_values("p_fwe", kind="stable")
     return {
         "n_people": table[SUBJECT].nunique(),
@@ -139,18 +139,18 @@ def individuals(context: Context) -> dict[str, Any] | None:
 
 def quality(context: Context, show: Gallery) -> dict[str, Any]:
     """Return the quality figures, the runs left out and the visits that fit badly."""
-    runs, ledger = context.runs, context.results.ledger
+    runs, ledger = context.runs, context.analysis.ledger
     return {
         "figure": show("quality", plot_quality, context),
         "mask": show("mask", map_figures.plot_mask, context) if context.can_draw else None,
         "n_runs": len(runs),
-        "ledger": context.description.get("Ledger", []),
-        "joins": context.description.get("Joins", []),
+        "ledger": context.description.ledger,
+        "joins": context.description.joins,
         "lost": ledger[ledger["kind"].isin([PERSON, VISIT]) & ledger["reason"].notna()].to_dict(
             "records"
         ),
         "excluded": runs[~runs["included"]].to_dict("records"),
         "poor": poor_fits(context).to_dict("records"),
         "usual_fit": runs.drop_duplicates([SUBJECT, SESSION])["fit"].median(),
-        "convergence": context.description["Convergence"],
+        "convergence": context.description.convergence,
     }

@@ -7,12 +7,12 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from lica_nipype.analysis.thresholds import Thresholded
 from lica_nipype.arrays import BoolArray, FloatArray
 from lica_nipype.figures.data import MAP_THRESHOLD
 from lica_nipype.figures.slices import Slicer
 from lica_nipype.images.grid import VolumeGrid
 from lica_nipype.report.context import Context
-from lica_nipype.results.thresholds import Thresholded
 
 STEP = 0.1
 _MANY_VALUES = 40_000_000
@@ -47,7 +47,7 @@ class Viewer:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        is_large = context.maps.size * len(context.description["Contrasts"]) > _MANY_VALUES
+        is_large = context.maps.size * len(context.description.contrasts) > _MANY_VALUES
         self.floor = 3.0 if is_large else 2.0
         """The least |z| that is kept."""
         self._layers: list[dict[str, Any]] = []

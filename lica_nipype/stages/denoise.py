@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lica_nipype.arrays import FloatArray
-from lica_nipype.denoise.operator import effective_frames
+from lica_nipype.denoise.operator import TemporalOperator, effective_frames
 from lica_nipype.denoise.screening import bad_volumes, count_dimensions, find_head, signature
 from lica_nipype.errors import InputError, warn
 from lica_nipype.images.grid import Grid, Mask, VolumeGrid, needs_mesh, resample, with_surfaces
@@ -16,8 +16,8 @@ from lica_nipype.images.reading import ImageFile, read_mask
 from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.voxel_scale import signal_level
 from lica_nipype.phrases import some
-from lica_nipype.store.fingerprint import fingerprint
-from lica_nipype.store.operators import RunOperator
+from lica_nipype.store.operators import PlannedRun
+from lica_nipype.store.reductions import RunRecord
 from lica_nipype.store.writing import write_maps, write_sidecar
 
 
@@ -27,17 +27,22 @@ class Smoothing(NamedTuple):
     fwhm: float
     surfaces: tuple[str, ...] = ()
 
-    @property
-    def key(self) -> object:
-        """What decides the smoothed values."""
-        meshes = [fingerprint(Path(path)) for path in self.surfaces if self.fwhm]
-        return [self.fwhm, meshes] if meshes else self.fwhm
-
     def geometry(self, mask: Mask) -> Geometry:
         """Return the geometry along which a mask's maps are smoothed."""
         if (found := with_surfaces(mask.grid, self.surfaces).geometry(mask.inside)) is None:
             raise needs_mesh("--smoothing", mask.grid)
         return found
+
+
+@dataclass(frozen=True)
+class RunInput:
+    """A run's images, and its planned denoising."""
+
+    bold: Path
+    mask: Path | None
+    plan: PlannedRun
+    mean: Path | None = None
+    """The mean image of a series that has lost its own."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +57,9 @@ class DenoisedRun:
     """The brain mask, less the voxels that are constant or not finite."""
     level: float | None
     """The mean signal in the head; None for data whose mean was removed earlier."""
-    run: RunOperator
-    """The run's operator and record, with what the image has shown."""
+    record: RunRecord
+    operator: TemporalOperator
+    """With `record`, as planned and then corrected by what the image has shown."""
 
     def on(self, grid: Grid) -> "DenoisedRun":
         """Return the run resampled to `grid`."""
@@ -61,22 +67,21 @@ class DenoisedRun:
             return self
         warn("Some visits have runs on different grids. They were resampled to the first run's.")
         values, mask = resample(np.vstack([self.means, self.coordinates]), self.mask, grid)
-        return DenoisedRun(values[2:], values[:2], mask, self.level, self.run)
+        return replace(self, coordinates=values[2:], means=values[:2], mask=mask)
 
 
-def _screened(run: RunOperator, series: FloatArray) -> RunOperator:
+def _screened(run: PlannedRun, series: FloatArray) -> tuple[RunRecord, TemporalOperator]:
     """Censor a run's blank and pure-noise volumes, and record its signature."""
-    old, bad = run.operator, bad_volumes(series, run.operator.kept)
-    record = replace(run.record, signature=signature(series))
+    record, old = run.build()
+    record, bad = replace(record, signature=signature(series)), bad_volumes(series, old.kept)
     if not bad.any():
-        return replace(run, record=record)
+        return record, old
     operator, numbers = old.without(bad), np.flatnonzero(bad).tolist()
     warn(
         f"{record.source} has blank or pure-noise volumes, which are censored: {some(numbers)} "
         "(counted from 0)."
     )
-    band = run.options["lower_bpf"], run.options["upper_bpf"]
-    left, before = (effective_frames(x, record.repetition_time, band) for x in (operator, old))
+    left, before = (effective_frames(x, record.repetition_time, run.band) for x in (operator, old))
     record = replace(
         record,
         n_censored=record.n_censored + len(numbers),
@@ -87,44 +92,51 @@ def _screened(run: RunOperator, series: FloatArray) -> RunOperator:
     if record.seconds_kept < run.options["min_time"] or not operator.n_dimensions:
         why = f"{len(numbers)} blank or pure-noise volumes leave {record.seconds_kept:g} s"
         record = replace(record, excluded=f"{why}; see --min-time")
-    return replace(run, record=record, operator=operator)
+    return record, operator
 
 
-def denoise_run(
-    bold: Path, mask_file: Path | None, run: RunOperator, smoothing: Smoothing
-) -> DenoisedRun:
+def denoise_run(run: RunInput, smoothing: Smoothing) -> DenoisedRun:
     """Read a run inside its mask, apply its operator, and smooth it."""
-    image = ImageFile.open(bold)
-    grid = image.grid
-    if image.n_volumes != run.record.n_volumes:
+    image = ImageFile.open(run.bold)
+    grid, mean = image.grid, run.mean and ImageFile.open(run.mean)
+    if image.n_volumes != run.plan.record.n_volumes:
         raise InputError(
-            f"{bold} has {image.n_volumes} volumes, but its operator is for "
-            f"{run.record.n_volumes}. Give each run its own operator."
+            f"{run.bold} has {image.n_volumes} volumes, but its operator is for "
+            f"{run.plan.record.n_volumes}. Give each run its own operator."
         )
-    inside = np.ones(grid.size, bool) if mask_file is None else read_mask(mask_file, grid).inside
+    if mean and (mean.grid != grid or mean.n_volumes != 1):
+        raise InputError(f"{run.mean} is not one volume on the grid of {run.bold}. Give its mean.")
+    inside = np.ones(grid.size, bool) if run.mask is None else read_mask(run.mask, grid).inside
     series = image.read(inside)
-    if mask_file is None:  # Screening samples voxels, and most of an unmasked image is empty.
+    if run.mask is None:  # Screening samples voxels, and most of an unmasked image is empty.
         inside = (series != series[0]).any(axis=0)
         series = series.compress(inside, axis=1)
-    return denoise_series(series, Mask(grid, inside), run, smoothing, mask_file is not None)
+    known = mean.read(inside)[0] if mean else None
+    return denoise_series(series, Mask(grid, inside), run.plan, smoothing, bool(run.mask), known)
 
 
 def denoise_series(
-    series: FloatArray, mask: Mask, run: RunOperator, smoothing: Smoothing, is_brain: bool = True
+    series: FloatArray,
+    mask: Mask,
+    run: PlannedRun,
+    smoothing: Smoothing,
+    is_brain: bool = True,
+    known_mean: FloatArray | None = None,
 ) -> DenoisedRun:
     """Denoise and smooth `series` (volumes, voxels of `mask`), which is overwritten.
 
     Unless the mask `is_brain`, the head is found in the series.
     """
     grid, inside = mask.grid, mask.inside.copy()
-    run = _screened(run, series)
-    coordinates, mean = run.operator.project(series)
+    record, operator = _screened(run, series)
+    coordinates, mean = operator.project(series)
+    mean = mean if known_mean is None else known_mean
     with np.errstate(invalid="ignore", over="ignore"):
         deviation = np.sqrt(np.einsum("dv,dv->v", coordinates, coordinates) / len(coordinates))
-    valid = np.isfinite(deviation) & (deviation > 0)
+    valid = np.isfinite(deviation) & (deviation > 0) & np.isfinite(mean)
     level = signal_level(mean[valid], deviation[valid]) if valid.any() else None
     if not is_brain and isinstance(grid, VolumeGrid):
-        if not run.record.is_denoised:
+        if not record.is_denoised:
             warn("Some runs have no brain mask, so one is derived from each of their images.")
         own, shown = Mask(grid, inside), np.where(valid, mean if level else deviation, 0)
         head = find_head(grid.box(own.spread(shown)), grid.box(own.spread(valid * 1.0) > 0))
@@ -132,15 +144,21 @@ def denoise_series(
     if not valid.all():
         coordinates, mean = coordinates.compress(valid, axis=1), mean[valid]
         inside[inside] = valid
-    if valid.any() and (run.record.is_denoised or run.options["nuisance_regressors"] == "none"):
-        n_dimensions = min(count_dimensions(coordinates), run.record.n_dimensions)
-        run = replace(run, record=replace(run.record, n_dimensions=n_dimensions))
-    mask, means = Mask(grid, inside), np.array([mean, mean])
-    if valid.any() and smoothing.fwhm:
+    if valid.any() and (record.is_denoised or run.options["nuisance_regressors"] == "none"):
+        n_dimensions = min(count_dimensions(coordinates), record.n_dimensions)
+        record = replace(record, n_dimensions=n_dimensions)
+    mask, means, fwhm = Mask(grid, inside), np.array([mean, mean]), smoothing.fwhm
+    if fwhm and record.smoothed:
+        fwhm = max(0, fwhm**2 - record.smoothed**2) ** 0.5
+        warn(
+            f"Some runs came smoothed by {record.smoothed:g} mm, as their sidecars say. They are "
+            f"smoothed again only as far as it takes to reach {smoothing.fwhm:g} mm."
+        )
+    if valid.any() and fwhm:
         geometry = smoothing.geometry(mask)
-        geometry.smooth(coordinates, smoothing.fwhm)
-        geometry.smooth(means[1:], smoothing.fwhm)
-    return DenoisedRun(coordinates, means, mask, level, run)
+        geometry.smooth(coordinates, fwhm)
+        geometry.smooth(means[1:], fwhm)
+    return DenoisedRun(coordinates, means, mask, level, record, operator)
 
 
 def spatial_fields(grid: Grid, entities: Mapping[str, str]) -> dict[str, str]:
@@ -149,11 +167,10 @@ def spatial_fields(grid: Grid, entities: Mapping[str, str]) -> dict[str, str]:
     return {name: str(grid) for key, name in fields.items() if key in entities}
 
 
-def write_denoised(path: Path, denoised: DenoisedRun, **fields: Any) -> None:
+def write_denoised(path: Path, run: DenoisedRun, smoothing: Smoothing, **fields: Any) -> None:
     """Write a run's denoised series, with its sidecar."""
-    run = denoised.run
-    grid, step = denoised.mask.grid, run.record.repetition_time
-    write_maps(path, denoised.mask, run.operator.expand(denoised.coordinates, fill=0), step=step)
+    grid, step = run.mask.grid, run.record.repetition_time
+    write_maps(path, run.mask, run.operator.expand(run.coordinates, fill=0), step=step)
     write_sidecar(
         path,
         "The denoised series. Dummy and censored volumes, counted from 0, are zero.",
@@ -161,6 +178,7 @@ def write_denoised(path: Path, denoised: DenoisedRun, **fields: Any) -> None:
         SkullStripped=True,
         TaskName=run.record.entities.get("task", "unknown"),
         CensoredVolumes=np.flatnonzero(~run.operator.kept),
+        SmoothingFWHM=max(smoothing.fwhm, run.record.smoothed),
         Dimensions=run.operator.n_dimensions,
         **spatial_fields(grid, run.record.entities),
         **fields,

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from lica_nipype.arrays import FloatArray, parallel_map
+from lica_nipype.checks import FittedScans, check_scans
 from lica_nipype.errors import InputError, collect_warnings, warn
+from lica_nipype.files import opened_files
 from lica_nipype.images.grid import Mask, with_surfaces
+from lica_nipype.images.reading import read_mask
 from lica_nipype.inputs.ledger.excluded import exclude_stored
 from lica_nipype.inputs.ledger.unusable import Exclusions
 from lica_nipype.inputs.maps.networks import Template, check_mask, check_source, resolved
@@ -23,22 +25,23 @@ from lica_nipype.model.fit import Fit
 from lica_nipype.model.iteration import Convergence
 from lica_nipype.phrases import some
 from lica_nipype.progress import log, track
-from lica_nipype.settings import Fitting, Modelling, Sample
+from lica_nipype.settings import Fitting, Modelling, Outputs, Sample
 from lica_nipype.stages.denoise import spatial_fields
 from lica_nipype.stages.estimate import estimate
-from lica_nipype.stages.masking import SHARE_OF_SCANS, Coverage, cover, mean_image
+from lica_nipype.stages.masking import SHARE_OF_SCANS, Coverage, cover
 from lica_nipype.stages.project import Projector, by_person
 from lica_nipype.stages.reduce import LEAST_COVERAGE
-from lica_nipype.stages.scan_checks import warn_of_copies, warn_of_misalignment
+from lica_nipype.stages.replaced import warn_of_replacement
 from lica_nipype.stages.units import percent_gains, percent_per_frame
 from lica_nipype.store.checkpoints import FileCheckpoints
 from lica_nipype.store.drafts import drafts_folder, new_draft
-from lica_nipype.store.fingerprint import fingerprint, key_of
 from lica_nipype.store.fits import FitRecord, StoredFit, fits_in, save_arrays, save_meshes
+from lica_nipype.store.keys import key_of
 from lica_nipype.store.maps import on_group_grid, write_population, write_visits
 from lica_nipype.store.names import Names, analysis_files
 from lica_nipype.store.reductions import StoredReduction, VisitRecord
 from lica_nipype.store.stack import DiskStack, Scratch
+from lica_nipype.store.stored import checksums
 from lica_nipype.store.writing import write_maps, write_sidecar
 
 
@@ -50,8 +53,7 @@ class FitRequest:
     sample: Sample
     modelling: Modelling
     tables: TableSources
-    desc: str
-    write_variances: bool
+    outputs: Outputs
 
 
 @dataclass(frozen=True)
@@ -72,33 +74,44 @@ def fit_study(
     visits: Sequence[StoredReduction], request: FitRequest, root: Path, scratch: Scratch
 ) -> StoredFit:
     """Reuse a fit of these visits and settings under `root`, or make a new one as a draft."""
-    visits = sorted(visits, key=lambda visit: visit.record.sort_key())
-    fitting = resolved(request.fitting)
-    _check_visits(visits, fitting)
-    if not fitting.projects:
-        fitting = fitting.on_scale_of(visits[0].record.voxel_scale, "the reduced visits")
-    request = replace(request, fitting=fitting)
-    exclusions = Exclusions([visit.record for visit in visits], request.fitting)
-    if request.sample.exclude:
-        exclude_stored(Path(request.sample.exclude), exclusions)
-    exclusions.check(request.sample.max_excluded)
-    projector = Projector(request.fitting, root, request.desc, request.write_variances)
-    origin = _origin(projector, request.sample)
-    key, folder = _key(exclusions, request, origin), drafts_folder(root, request.desc)
+    visits, desc = sorted(visits, key=lambda visit: visit.record.sort_key()), request.outputs.desc
+    with collect_warnings() as said:
+        fitting, sample = resolved(request.fitting), request.sample
+        _check_visits(visits, fitting)
+        check_mask(fitting, sample)
+        if not (projector := Projector.of(fitting, root, request.outputs)):
+            fitting = fitting.on_scale_of(visits[0].record.voxel_scale, "the reduced visits")
+        exclusions = Exclusions([visit.record for visit in visits], fitting)
+        if sample.exclude:
+            exclude_stored(Path(sample.exclude), exclusions)
+    exclusions.check(sample.max_excluded)
+    warn_of_replacement(root, desc, fitting)
+    request, grid = replace(request, fitting=fitting), visits[exclusions.included[0]].grid
+    with opened_files() as inputs:
+        template = (
+            Template.open(Path(fitting.networks)) if fitting.networks and not projector else None
+        )
+        with_surfaces(grid, sample.surfaces)
+        if sample.mask_file:
+            read_mask(sample.mask_file)
+    origin = projector.describe() if projector else template.describe() if template else {}
+    seen = _design_seen(exclusions, request)
+    given = [visit.record.key for visit in visits], sorted(exclusions.reasons.items()), seen, said
+    options = fitting.options(), sample.max_excluded, request.outputs.write_variances
+    key, folder = key_of(given, options, origin, inputs), drafts_folder(root, desc)
     for stored in (fit for each in (*folder.glob("tree-*"), root) for fit in fits_in(each)):
-        if stored.record.key == key and stored.is_whole():
+        if stored.is_current(key):
             log.info("The fit is unchanged, and is reused")
-            for warning in stored.record.warnings:
-                warn(warning)
+            warn(*stored.record.warnings)
             return stored
-    with new_draft(root, request.desc) as draft, collect_warnings() as warnings:
-        for warning in (warning for visit in visits for warning in visit.record.warnings):
-            warn(warning)
+    with new_draft(root, desc, keep=True) as draft, collect_warnings(*said) as warnings:
+        warn(*(warning for visit in visits for warning in visit.record.warnings))
         checkpoints = FileCheckpoints(folder, key)
-        if request.fitting.projects:
+        if projector:
             made = _project(visits, exclusions, request, draft, projector)
         else:
-            made = _estimate(visits, exclusions, request, draft, scratch, checkpoints)
+            workspace = Workspace(scratch, checkpoints=checkpoints)
+            made = _estimate(visits, exclusions, request, draft, workspace, template)
         record = _store(made, [visits[i] for i in exclusions.included], exclusions, request, key)
         checkpoints.discard()
         stored = StoredFit(draft, replace(record, warnings=warnings, networks=origin))
@@ -128,33 +141,15 @@ def _check_visits(visits: Sequence[StoredReduction], fitting: Fitting) -> None:
             )
 
 
-def _origin(projector: Projector, sample: Sample) -> dict[str, Any]:
-    """Say where fixed networks came from, in a way that changes with their content."""
-    fitting = projector.fitting
-    check_mask(fitting, sample)
-    if fitting.projects:
-        return projector.describe()
-    if fitting.networks:
-        return {"Template": fitting.networks, "Key": fingerprint(Path(fitting.networks))}
-    return {}
-
-
-def _key(exclusions: Exclusions, request: FitRequest, origin: dict[str, Any]) -> str:
-    """Return a key for all that decides the fit.
-
-    A method that uses the design cannot fit visits that lack a covariate, so those are left out.
-    """
-    seen, sample = None, request.sample
-    if request.fitting.sees_design:
-        included = exclusions.included
-        study = read_design(exclusions.visits(), request.tables, request.modelling)
-        seen = [study.table.to_csv(), study.order.labels, request.modelling.options()]
-        for row, reason in study.design.left_out.items():
-            exclusions.leave_unmodelled(included[row], reason)
-    visits = [record.key for record in exclusions.records], sorted(exclusions.reasons.items())
-    mask = [fingerprint(sample.mask_file), *(fingerprint(Path(path)) for path in sample.surfaces)]
-    options = request.fitting.options()
-    return key_of(visits, mask, options, sample.max_excluded, request.write_variances, seen, origin)
+def _design_seen(exclusions: Exclusions, request: FitRequest) -> object:
+    """Return what the method sees of the design. It cannot fit a visit that lacks a covariate."""
+    if not request.fitting.sees_design:
+        return None
+    included = exclusions.included
+    study = read_design(exclusions.visits(), request.tables, request.modelling)
+    for row, reason in study.design.left_out.items():
+        exclusions.leave_unmodelled(included[row], reason)
+    return study.table.to_csv(), study.order.labels, request.modelling.options()
 
 
 def _leave_out_uncovered(coverage: Coverage, exclusions: Exclusions, sample: Sample) -> None:
@@ -177,15 +172,13 @@ def _project(
 ) -> _Made:
     """Gather the visits' projections, and make any that `participant` has not."""
     candidates, source = exclusions.included, projector.source
-    check_source(source, [visits[i].record for i in candidates], projector.root, request.desc)
+    check_source(source, [visits[i].record for i in candidates], projector.root, projector.desc)
     people = by_person([visits[index] for index in candidates])
-    for _ in track(
-        parallel_map(projector.project_person, people), len(people), "Projecting", "people"
-    ):
-        pass
-    records = [projector.record(visits[index].record) for index in candidates]
-    if not all(records):
+    list(track(parallel_map(projector.project_person, people), len(people), "Projecting", "people"))
+    own = [visits[index].record for index in candidates]
+    if len(records := list(filter(None, map(projector.record, own)))) < len(own):
         raise InputError(f"Another run changed the projections in {projector.root}. Run again.")
+    projector.warn_of_namesakes(own, records)
     shares, overlaps, resampled = (
         np.array([getattr(x, name) for x in records])
         for name in ("coverage", "overlap", "resampled")
@@ -202,7 +195,7 @@ def _project(
     entities = _group_entities(own[0].entities)
     entities.pop("res", None)
     entities |= {key: x for key, x in source.record.entities.items() if key == "res"}
-    names = Names(draft, request.desc, own[0].is_cifti, entities)
+    names = Names(draft, projector.desc, own[0].is_cifti, entities)
     fit, units = projector.gather(visits, names, percent_per_frame(own)), percent_gains(own)[1]
     if lacking := np.count_nonzero(~fit.testable):
         warn(
@@ -222,8 +215,8 @@ def _estimate(
     exclusions: Exclusions,
     request: FitRequest,
     draft: Path,
-    scratch: Scratch,
-    checkpoints: FileCheckpoints,
+    workspace: Workspace,
+    template: Template | None,
 ) -> _Made:
     """Find the mask, and fit the usable visits."""
     candidates, fitting = exclusions.included, request.fitting
@@ -232,23 +225,20 @@ def _estimate(
     moved, mask = dict(zip(candidates, coverage.resampled, strict=True)), coverage.mask
     usual = visits[min(exclusions.included, key=moved.__getitem__)].record
     visits = [visits[index] for index in exclusions.included]
-    names = Names(draft, request.desc, usual.is_cifti, _group_entities(usual.entities))
+    names = Names(draft, request.outputs.desc, usual.is_cifti, _group_entities(usual.entities))
     design: FloatArray = np.ones((len(visits), 1))
     if fitting.sees_design:
         design = read_design(exclusions.visits(), request.tables, request.modelling).design.matrix
     gains, units = percent_gains([visit.record for visit in visits])
-    workspace = Workspace(scratch, partial(DiskStack.create, names.group("unmixed")), checkpoints)
-    template = Template.open(Path(fitting.networks)) if fitting.networks else None
+    workspace = replace(workspace, result=partial(DiskStack.create, names.group("unmixed")))
     fit, details = estimate(visits, coverage, design, fitting, workspace, template)
-    write_visits(names, mask, visits, fit, details, gains, units, fitting, request.write_variances)
+    with_variance = request.outputs.write_variances
+    write_visits(names, mask, visits, fit, details, gains, units, fitting, with_variance)
     noise = details.visit_model.noise_variance
     return _Made(names, coverage, candidates, fit, units, noise, details.convergence)
 
 
-def _warn_of_fit(
-    made: _Made, visits: Sequence[StoredReduction], mean: FloatArray, overlaps: FloatArray
-) -> None:
-    fit, mask = made.fit, made.coverage.mask
+def _warn_of_fit(fit: Fit, mask: Mask) -> None:
     if mask.geometry is None:
         warn(
             "Regions are not tested, because the data are not on the standard fsLR 32k mesh. Maps, "
@@ -260,8 +250,6 @@ def _warn_of_fit(
             f"The scans do not clearly hold these networks of the template: {some(absent, 20)}. "
             "Their maps may be little but noise. --exclude-components leaves them out of the tests."
         )
-    warn_of_copies([visit.record for visit in visits])
-    warn_of_misalignment(visits, mask, mean, overlaps, fit.scan_fits.mean(axis=1))
 
 
 def _store(
@@ -273,13 +261,13 @@ def _store(
 ) -> FitRecord:
     """Write the group's files of a fit of `visits`, and return the record of all its files."""
     names, coverage, fit, included = made.names, made.coverage, made.fit, exclusions.included
-    mean = mean_image(visits, coverage.mask)
-    _write_space(names, coverage.mask, mean)
-    _warn_of_fit(made, visits, mean, coverage.overlaps[np.isin(made.candidates, included)])
+    overlaps = coverage.overlaps[np.isin(made.candidates, included)]
+    scans = FittedScans(visits, fit, coverage.mask, overlaps)
+    _write_space(names, coverage.mask, scans.mean)
+    _warn_of_fit(fit, coverage.mask)
     save_arrays(names, fit)
-    paths = analysis_files(names.root, names.desc)
-    files = {str(path.relative_to(names.root)): path.stat().st_size for path in paths}
-    write_population(names, coverage.mask, fit.population, request.write_variances)
+    files = checksums(names.root, analysis_files(names.root, names.desc))
+    write_population(names, coverage.mask, fit.population, request.outputs.write_variances)
     covered = zip(made.candidates, coverage.shares.tolist(), coverage.resampled, strict=True)
     measures = {index: {"coverage": share, "resampled": moved} for index, share, moved in covered}
     described = exclusions.visits()
@@ -303,6 +291,7 @@ def _store(
         units=made.units,
         warnings=[],
         files=files,
+        concerns=list(map(asdict, check_scans(scans))),
         screening={
             "n_denoised": sum(run.is_denoised for run in runs),
             "n_bad_volumes": sum(len(run.bad_volumes) for run in runs),

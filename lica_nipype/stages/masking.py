@@ -12,18 +12,16 @@ from lica_nipype.images.grid import (
     Mask,
     common_grid,
     mask_on,
-    on_mask,
     with_surfaces,
 )
 from lica_nipype.images.reading import ImageFile, read_mask
 from lica_nipype.phrases import some
 from lica_nipype.settings import Sample
 from lica_nipype.stages.reduce import LEAST_COVERAGE
-from lica_nipype.store.reductions import Reduced, StoredReduction
+from lica_nipype.store.reductions import Reduced
 
 SHARE_OF_SCANS = 0.95
 FEWEST_VOXELS = 50
-_SCANS_IN_MEAN = 12
 
 
 @dataclass(frozen=True)
@@ -90,15 +88,3 @@ def cover(visits: Sequence[Reduced], sample: Sample) -> Coverage:
     if mask_file and ImageFile.open(mask_file).grid != grid:
         warn(f"{mask_file} was resampled to the scans' grid, {grid}.")
     return Coverage(mask, shares, np.maximum(shares, within), resampled, testable)
-
-
-def load_mean(visit: StoredReduction, mask: Mask) -> FloatArray:
-    """Return a visit's mean image on the analysis mask."""
-    file = ImageFile.open(visit.path("pca_mean"))
-    return on_mask(file.read(), Mask(file.grid, np.ones(file.grid.size, bool)), mask)[0]
-
-
-def mean_image(visits: Sequence[StoredReduction], mask: Mask) -> FloatArray:
-    """Return the mean image of an even sample of the visits."""
-    sample = visits[:: -(-len(visits) // _SCANS_IN_MEAN)]
-    return np.nan_to_num(list(parallel_map(lambda x: load_mean(x, mask), sample))).mean(axis=0)

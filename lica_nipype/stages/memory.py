@@ -12,26 +12,29 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from lica_nipype.analysis.contrasts import run_contrast
+from lica_nipype.analysis.findings import families_of, judged_findings, visit_quality
 from lica_nipype.arrays import FloatArray
+from lica_nipype.checks import FittedScans, check_scans
 from lica_nipype.images.grid import Mask
 from lica_nipype.inputs.ledger.unusable import Exclusions
 from lica_nipype.inputs.maps.networks import Template
 from lica_nipype.inputs.scans.confounds import Confounds, confounds_in
-from lica_nipype.inputs.scans.runs import PlannedRun, RunFiles, plan_frames
+from lica_nipype.inputs.scans.runs import RunFiles, plan_frames
 from lica_nipype.inputs.tables.reading import Row, Table
 from lica_nipype.model.assembly import Workspace
 from lica_nipype.model.fit import Fit, FitDetails
-from lica_nipype.results.contrasts import run_contrast
-from lica_nipype.results.scrutiny import families_of, judged_findings, visit_quality
 from lica_nipype.settings import Settings
 from lica_nipype.stages.denoise import DenoisedRun, Smoothing, denoise_series
 from lica_nipype.stages.estimate import estimate
-from lica_nipype.stages.masking import cover
+from lica_nipype.stages.masking import Coverage, cover
 from lica_nipype.stages.reduce import reduce_runs
+from lica_nipype.stats.checks.balance import check_model
 from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.design.standard import asked_contrasts
 from lica_nipype.stats.models.families import Family
 from lica_nipype.stats.models.group import GroupModel
+from lica_nipype.store.operators import PlannedRun
 from lica_nipype.store.reductions import HeldReduction, VisitRecord
 
 
@@ -62,16 +65,16 @@ class HeldRun:
         planned = plan_frames(
             RunFiles(Path(self.name)), denoising, self.repetition_time, confounds, present, ~present
         )
-        run = PlannedRun("", planned[0], denoising.options(), [], planned[1], present).built()
+        run = PlannedRun("", planned[0], denoising.options(), [], planned[1], present)
         series = self.series.astype(np.float32)
         return denoise_series(series, self.mask, run, Smoothing(denoising.smoothing))
 
 
 def reduce_held(run: DenoisedRun, settings: Settings) -> HeldReduction:
     """Reduce a visit that has one run."""
-    own, fitting = run.run.record, settings.fitting
+    own, fitting = run.record, settings.fitting
     is_cifti = settings.selection.file_format == "cifti"
-    record = VisitRecord("", "", is_cifti, own.entities, run.run.options, [own])
+    record = VisitRecord("", "", is_cifti, own.entities, settings.denoising.options(), [own])
     record = replace(record, voxel_scale=fitting.voxel_scale)
     smoothing = Smoothing(settings.denoising.smoothing)
     return reduce_runs(record, [run], smoothing, fitting.stored_dimensions)
@@ -84,7 +87,7 @@ class HeldAnalysis:
     visits: Sequence[HeldReduction]
     settings: Settings
     design: Design
-    mask: Mask
+    coverage: Coverage
     fit: Fit
     details: FitDetails
 
@@ -101,7 +104,11 @@ class HeldAnalysis:
         if template:
             fitting = fitting.for_networks(len(template.maps), True)
         found = estimate(visits, coverage, design.matrix, fitting, Workspace(), template)
-        return cls(visits, settings, design, coverage.mask, *found)
+        return cls(visits, settings, design, coverage, *found)
+
+    @property
+    def mask(self) -> Mask:
+        return self.coverage.mask
 
     @cached_property
     def model(self) -> GroupModel:
@@ -127,4 +134,6 @@ class HeldAnalysis:
         """The table of findings, with their verdicts."""
         quality = visit_quality(self.everyone.rows({}), self.everyone.visits(), self.design)
         contrasts = asked_contrasts(self.design, self.settings.questions)[0]
-        return judged_findings(self.families, contrasts, self.design, quality)
+        scans = FittedScans(self.visits, self.fit, self.mask, self.coverage.overlaps)
+        concerns = check_scans(scans) + check_model(self.model, contrasts, self.everyone.visits())
+        return judged_findings(self.families, contrasts, self.design, quality, concerns)

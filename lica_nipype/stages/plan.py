@@ -35,15 +35,15 @@ from lica_nipype.phrases import some
 from lica_nipype.settings import AUTO, MAX_COMPONENTS, NO_DENOISING, Settings
 from lica_nipype.stages.plan_visits import PlannedVisit, plan_visits
 from lica_nipype.stages.project import Projector
+from lica_nipype.stages.replaced import warn_of_replacement
 from lica_nipype.stages.sizing import Size
-from lica_nipype.stats.checks.balance import warn_of_imbalance
+from lica_nipype.stats.checks.balance import check_balance
 from lica_nipype.stats.design.contrasts import Contrast
 from lica_nipype.stats.models.components import tested_components
 from lica_nipype.stats.models.group import check_variance
 from lica_nipype.stats.parsing.expressions import parse_expression, split_name
 from lica_nipype.stats.parsing.formula import parse_formula
-from lica_nipype.store.dataset import check_desc, check_ours, check_writable
-from lica_nipype.store.fits import fits_in
+from lica_nipype.store.dataset import check_desc, check_ours, check_replaceable, check_writable
 from lica_nipype.store.reductions import Storage, stored_in
 
 
@@ -77,9 +77,7 @@ class Plan:
     @cached_property
     def projector(self) -> Projector | None:
         """What projects the visits, if the networks are those of a finished analysis."""
-        fitting, outputs = self.settings.fitting, self.settings.outputs
-        own = Projector(fitting, self.output_dir, outputs.desc, outputs.write_variances)
-        return own if fitting.projects else None
+        return Projector.of(self.settings.fitting, self.output_dir, self.settings.outputs)
 
     @property
     def size(self) -> Size:
@@ -88,7 +86,7 @@ class Plan:
             self.settings, len(self.visits), self.n_voxels, n_locations, len(self.contrasts)
         )
 
-    @property
+    @cached_property
     def exclusions(self) -> Exclusions:
         exclusions = Exclusions([visit.record for visit in self.visits], self.settings.fitting)
         if self.source is None and self.settings.sample.exclude:
@@ -126,29 +124,26 @@ def make_plan(
     n_known = len(problems.found)
     with problems.gather(), collect_warnings(*said) as plan.warnings:
         _find_visits(plan, study, n_processes, may_save, problems)
-        _mention_older_fit(plan)
-    is_complete = (
-        len(problems.found) == n_known
-    )  # Otherwise visits that are refused would seem lost.
+        if plan.level == "group" or plan.projector:
+            included = [plan.visits[index] for index in plan.exclusions.included]
+            stored = [visit.record.name for visit in included if plan.source is None]
+            warn_of_replacement(output_dir, settings.outputs.desc, plan.settings.fitting, stored)
+    is_complete = len(problems.found) == n_known  # Otherwise refused visits would seem lost.
     with problems.gather():
         check_writable(output_dir, "OUTPUT_DIR", [bids_dir, *filter(None, [plan.source])])
         check_ours(output_dir)
-    if plan.visits:
+        check_replaceable(output_dir, settings.outputs.desc, level)
+    checks = (
+        _check_names,
+        _measure,
+        _check_grayordinates,
+        _check_networks,
+        _check_meshes,
+        _check_atlas,
+    )
+    for check in checks if plan.visits else ():
         with problems.gather():
-            _check_names(plan)
-        with problems.gather():
-            _measure(plan)
-        with problems.gather():
-            _check_grayordinates(plan)
-        with problems.gather():
-            _check_networks(plan)
-        with problems.gather():
-            _check_meshes(plan)
-        if settings.outputs.atlas and plan.grid:
-            with problems.gather():
-                choose_atlas(
-                    settings.outputs.atlas, plan.grid, plan.visits[0].record.entities.get("space")
-                )
+            check(plan)
     if plan.visits and level == "group":
         with problems.gather():
             plan.exclusions.check(settings.sample.max_excluded)
@@ -169,7 +164,7 @@ def _plan_tests(plan: Plan, visits: list[dict[str, Any]]) -> None:
     check_variance(settings.testing, design)
     if plan.study.tables and not settings.selection.participant_label:
         warn_of_unscanned(plan.study.tables)
-    warn_of_imbalance(design, plan.contrasts, visits, is_corrected=settings.fitting.corrects_noise)
+    check_balance(design, plan.contrasts, visits, is_corrected=settings.fitting.corrects_noise)
     if settings.fitting.sees_design:
         check_design(design.matrix, design.subjects, settings.fitting)
 
@@ -284,20 +279,9 @@ def _mention_strays(plan: Plan, runs: Sequence[Run]) -> None:
         )
 
 
-def _mention_older_fit(plan: Plan) -> None:
-    fits = fits_in(plan.output_dir, plan.settings.outputs.desc) if plan.level == "group" else []
-    for record in (fit.record for fit in fits):
-        scale = record.options["voxel_scale"]
-        if record.format_version == 1 or scale != plan.settings.fitting.voxel_scale:
-            older = (
-                "by release 0.1.0" if record.format_version == 1 else f"with --voxel-scale {scale}"
-            )
-            warn(
-                f"This run replaces an analysis {older} with a new fit. The networks, and so their "
-                "numbers (IC01, IC02, ...), may change: check any --test-components, and scripts "
-                "that choose a network by number. Another --desc keeps the old analysis beside the "
-                "new."
-            )
+def _check_atlas(plan: Plan) -> None:
+    if (atlas := plan.settings.outputs.atlas) and plan.grid:
+        choose_atlas(atlas, plan.grid, plan.visits[0].record.entities.get("space"))
 
 
 def _check_names(plan: Plan) -> None:
@@ -320,9 +304,8 @@ def _check_networks(plan: Plan) -> None:
 
 
 def _check_grayordinates(plan: Plan) -> None:
-    bolds = [run.bold for visit in plan.visits if visit.record.is_cifti for run in visit.runs]
-    if present := [bold for bold in bolds if not content_absent(bold)]:
-        common_grid((bold, ImageFile.open(bold).grid) for bold in present)
+    if bolds := [run.bold for visit in plan.visits if visit.record.is_cifti for run in visit.runs]:
+        common_grid((bold, ImageFile.open(bold).grid) for bold in bolds)
 
 
 def _measure(plan: Plan) -> None:

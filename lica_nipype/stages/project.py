@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lica_nipype.arrays import FloatArray, parallel_map
-from lica_nipype.errors import collect_warnings
+from lica_nipype.errors import collect_warnings, warn
 from lica_nipype.images.grid import check_resamplable, mask_on
 from lica_nipype.images.reading import ImageFile
 from lica_nipype.inputs.maps.networks import open_source
@@ -19,17 +19,19 @@ from lica_nipype.model.projection import FixedNetworks, Projection
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.voxel_scale import unit_of
 from lica_nipype.model.whitening import WhitenedScans
-from lica_nipype.settings import Fitting
+from lica_nipype.phrases import some
+from lica_nipype.settings import Fitting, Outputs
 from lica_nipype.stages.masking import SHARE_OF_SCANS
 from lica_nipype.stages.reduce import LEAST_COVERAGE
 from lica_nipype.stages.units import percent_gains, percent_per_frame
-from lica_nipype.store.drafts import link
-from lica_nipype.store.fingerprint import fingerprint, key_of
+from lica_nipype.store.arrays import read_arrays
 from lica_nipype.store.fits import StoredFit
+from lica_nipype.store.keys import fingerprint, key_of
 from lica_nipype.store.locks import locked
 from lica_nipype.store.maps import VisitMaps, write_visit
 from lica_nipype.store.names import Names, group_files, visit_folder
 from lica_nipype.store.projections import (
+    PROJECTION,
     ProjectionRecord,
     StoredProjection,
     cached_networks,
@@ -37,6 +39,7 @@ from lica_nipype.store.projections import (
 )
 from lica_nipype.store.reductions import StoredReduction, VisitRecord
 from lica_nipype.store.stack import DiskStack
+from lica_nipype.store.writing import link
 
 
 @dataclass(frozen=True)
@@ -48,9 +51,16 @@ class Projector:
     desc: str
     write_variances: bool
 
+    @classmethod
+    def of(cls, fitting: Fitting, root: Path, outputs: Outputs) -> "Projector | None":
+        """Return the projector, if the networks are those of a finished analysis."""
+        return (
+            cls(fitting, root, outputs.desc, outputs.write_variances) if fitting.projects else None
+        )
+
     @cached_property
     def source(self) -> StoredFit:
-        return open_source(Path(self.fitting.networks or ""))
+        return open_source(self.fitting)
 
     @cached_property
     def networks(self) -> FixedNetworks:
@@ -74,19 +84,20 @@ class Projector:
             "NPeople": len({visit["subject"] for visit in record.visits}),
         }
 
-    def _stored(self, visit: VisitRecord) -> StoredProjection:
-        return StoredProjection.of(self.root, self.desc, visit.visit)
+    def _folder(self, visit: VisitRecord) -> Path:
+        return visit_folder(projected_root(self.root, self.desc), *visit.visit)
 
     def _key(self, visit: VisitRecord) -> str:
         settings = self.fitting.map_scale, self.write_variances
-        return key_of(visit.key, visit.desc, visit.fingerprints, self.source.record.key, settings)
+        return key_of(visit.key, visit.desc, visit.files, self.source.record.key, settings)
 
     def _usable(self, visits: Sequence[StoredReduction]) -> list[StoredReduction]:
         return [x for x in visits if len(x.record.eigenvalues) >= self.fitting.fewest_dimensions]
 
     def record(self, visit: VisitRecord) -> ProjectionRecord | None:
         """Return the record of a visit's projection, if it is current."""
-        return self._stored(visit).record(self._key(visit))
+        found = StoredProjection.find(self._folder(visit), self._key(visit))
+        return found.record if found else None
 
     def is_done(self, visits: Sequence[StoredReduction]) -> bool:
         """Return whether all of one person's visits are projected, and in the same way."""
@@ -117,9 +128,8 @@ class Projector:
         with locked(self.root, f"projecting-{self.desc}-{visits[0].record.visit[0]}"):
             for index, visit in enumerate(visits):
                 if not (record := self.record(visit.record)):
-                    self._stored(visit.record).clear()
                     if (record := self._measure(visit)).coverage < LEAST_COVERAGE:
-                        self._stored(visit.record).save(record, None)
+                        self._write(visit, record, None)
                     else:
                         scans[index] = self._whitened(visit)
                         record = replace(record, recognised=self.networks.recognise(scans[index]))
@@ -132,9 +142,13 @@ class Projector:
                     projection = networks.project(scans.get(index) or self._whitened(visit))
                     self._write(visit, replace(record, without=people), projection)
 
-    def _write(self, visit: StoredReduction, record: ProjectionRecord, own: Projection) -> None:
-        stored, source = self._stored(visit.record), self.source
+    def _write(
+        self, visit: StoredReduction, record: ProjectionRecord, own: Projection | None
+    ) -> None:
+        stored, source = StoredProjection(self._folder(visit.record), record), self.source
         stored.clear()
+        if own is None:
+            return stored.save(None)
         folder = projected_root(self.root, self.desc)
         names = Names(folder, self.desc, source.record.is_cifti, source.record.entities)
         with collect_warnings(quietly=True):  # The group level warns, of the study as a whole.
@@ -145,13 +159,13 @@ class Projector:
         wanted, unit = variance if self.write_variances else None, unit_of(self.networks.scale)
         found = VisitMaps(maps, wanted, own.loadings, own.connectivity, scales, unit, True)
         write_visit(names, source.mask, visit, found, gain, units, self.fitting.map_scale)
-        stored.save(record, own)
+        return stored.save(own)
 
     def show(self, visits: Sequence[StoredReduction], root: Path) -> None:
         """Link visits' outputs into `root`, without touching those of a finished analysis."""
         is_finished = any(group_files(root, f"*_desc-{self.desc}_decomposition.json"))
         for visit in self._usable(visits):
-            for path in self._stored(visit.record).outputs():
+            for path in sorted(self._folder(visit.record).glob("sub-*")):
                 target = visit_folder(root, *visit.record.visit) / path.name
                 if not (is_finished and target.exists()):
                     target.unlink(missing_ok=True)
@@ -168,13 +182,31 @@ class Projector:
         )
         return replace(own, maps=maps, active_probability=probability)
 
+    def warn_of_namesakes(
+        self, visits: Sequence[VisitRecord], own: Sequence[ProjectionRecord]
+    ) -> None:
+        """Name the people who have an ID of the networks' own fit, but were not recognised."""
+        theirs, pairs = (
+            {x["subject"] for x in self.source.record.visits},
+            zip(visits, own, strict=True),
+        )
+        if alike := [
+            f"sub-{x.visit[0]}" for x, y in pairs if y.without == [] and x.visit[0] in theirs
+        ]:
+            warn(
+                f"These IDs are also in the analysis of --networks, but no scan of theirs is like "
+                f"one there: {some(alike)}. If they are the same people, the networks hold their "
+                "own noise, which can pass for a change: include a visit that the networks were "
+                "fitted to, preprocessed as it was then. If they are other people, all is well."
+            )
+
     def gather(self, visits: Sequence[StoredReduction], names: Names, per_frame: FloatArray) -> Fit:
         """Put projected visits together as a fit, with their files under `names`."""
         source = self.source.fit
         unmixed = DiskStack.create(names.group("unmixed"), (len(visits), *source.active.shape))
 
         def add(index: int) -> Projection:
-            own = self._stored(visits[index].record).read()
+            own = Projection(**read_arrays(self._folder(visits[index].record) / PROJECTION))
             unmixed[index] = own.unmixed
             return replace(own, unmixed=np.empty(0))
 

@@ -1,113 +1,98 @@
 """The participant level: each run is denoised, and a visit's runs are reduced together by PCA."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from lica_nipype.errors import InputError, collect_warnings
+from lica_nipype.errors import InputError, collect_warnings, warn
+from lica_nipype.files import opened_files
 from lica_nipype.images.cifti import is_series
-from lica_nipype.images.grid import Mask, common_grid
-from lica_nipype.inputs.scans.discovery import Run
-from lica_nipype.inputs.scans.runs import PlannedRun
+from lica_nipype.images.grid import Mask, common_grid, with_surfaces
+from lica_nipype.images.reading import ImageFile
 from lica_nipype.model.ppca import minka_order, principal_components
 from lica_nipype.model.voxel_scale import relative_mean
-from lica_nipype.stages.denoise import DenoisedRun, Smoothing, denoise_run, write_denoised
-from lica_nipype.store.fingerprint import fingerprint, key_of
+from lica_nipype.stages.denoise import DenoisedRun, RunInput, Smoothing, denoise_run, write_denoised
+from lica_nipype.store.keys import key_of
 from lica_nipype.store.locks import locked
 from lica_nipype.store.names import REDUCED, shared_entities
-from lica_nipype.store.operators import RunOperator
-from lica_nipype.store.reductions import HeldReduction, Storage, StoredReduction, VisitRecord
+from lica_nipype.store.reductions import (
+    HeldReduction,
+    RunRecord,
+    Storage,
+    StoredReduction,
+    VisitRecord,
+)
+from lica_nipype.store.stored import checksums
 from lica_nipype.store.writing import remove_partial_files, write_maps, write_matrix, write_sidecar
 
 LEAST_COVERAGE = 0.8
 
 
-@dataclass(frozen=True)
-class RunInput:
-    """A run's image, its brain mask, and its denoising, as planned or as an operator."""
-
-    bold: Path
-    mask: Path | None
-    denoising: PlannedRun | RunOperator
-
-
-def visit_key(
-    runs: Iterable[tuple[str, RunInput | Run]], smoothing: Smoothing, storage: Storage
-) -> str:
-    """Return a key that changes with the runs' denoising, images, masks, smoothing and scale."""
-    files = [(key, fingerprint(run.bold), fingerprint(run.mask)) for key, run in runs]
-    return key_of(files, smoothing.key, storage.voxel_scale)
-
-
-def visit_record(
-    runs: Sequence[RunInput], key: str, smoothing: Smoothing, storage: Storage
-) -> VisitRecord:
-    """Describe a visit as far as is known before its images are read."""
-    records, options = [run.denoising.record for run in runs], runs[0].denoising.options
-    if any(run.denoising.options != options for run in runs):
+def visit_record(runs: Sequence[RunInput], smoothing: Smoothing, storage: Storage) -> VisitRecord:
+    """Describe a visit as far as is known from its images' headers."""
+    plans, first = [run.plan for run in runs], runs[0].bold
+    if any(plan.options != plans[0].options for plan in plans):
         raise InputError(
-            f"The runs of {runs[0].bold.name}'s visit differ in denoising. Denoise them alike."
+            f"The runs of {first.name}'s visit differ in denoising. Denoise them alike."
         )
-    entities = shared_entities([record.entities for record in records])
-    options = options | {"smoothing": smoothing.fwhm}
-    record = VisitRecord(key, storage.desc, is_series(runs[0].bold), entities, options, records)
-    return replace(record, voxel_scale=storage.voxel_scale)
+    parts = []
+    for run in runs:
+        with opened_files() as inputs:
+            image, *_ = map(ImageFile.open, filter(None, (run.bold, run.mask, run.mean)))
+            with_surfaces(image.grid, smoothing.surfaces if smoothing.fwhm else ())
+        parts.append((run.plan.key, inputs))
+    return VisitRecord(
+        key_of(parts, smoothing.fwhm, storage.voxel_scale),
+        storage.desc,
+        is_series(first),
+        shared_entities([plan.record.entities for plan in plans]),
+        plans[0].options | {"smoothing": smoothing.fwhm},
+        [plan.record for plan in plans],
+        warnings=[text for plan in plans for text in plan.warnings],
+        voxel_scale=storage.voxel_scale,
+    )
 
 
 def reduce_visit(
     runs: Sequence[RunInput], smoothing: Smoothing, storage: Storage
 ) -> StoredReduction:
     """Denoise a visit's runs and store their principal components, unless those are current."""
-    key = visit_key(((run.denoising.key, run) for run in runs), smoothing, storage)
-    record = visit_record(runs, key, smoothing, storage)
+    record = visit_record(runs, smoothing, storage)
     with locked(storage.root, record.name.replace(" ", "_")):
-        if stored := storage.find(*record.visit, key):
+        if stored := storage.find(record):
             return stored
-        operators = [run.denoising.built() for run in runs]
-        stored = StoredReduction(storage.root, replace(record, runs=[x.record for x in operators]))
-        with collect_warnings(*(text for own in operators for text in own.warnings)) as warnings:
-            stored = _reduce(stored, runs, operators, smoothing, storage)
-        stored = replace(stored, record=replace(stored.record, warnings=warnings))
-        stored.save_record()
+        with collect_warnings() as warnings:
+            warn(*record.warnings)
+            record = _reduce(StoredReduction(storage.root, record), runs, smoothing, storage)
+        (stored := StoredReduction(storage.root, replace(record, warnings=warnings))).save_record()
     return stored
 
 
 def _denoise_all(
-    stored: StoredReduction,
-    runs: Sequence[RunInput],
-    operators: list[RunOperator],
-    smoothing: Smoothing,
-) -> dict[int, DenoisedRun]:
-    """Denoise the usable runs onto one grid, and record why any other run is left out."""
-    records = stored.record.runs
-    denoised = {
-        index: denoise_run(run.bold, run.mask, operators[index], smoothing)
-        for index, run in enumerate(runs)
-        if not records[index].excluded
-    }
+    records: list[RunRecord], runs: Sequence[RunInput], smoothing: Smoothing
+) -> list[DenoisedRun]:
+    """Denoise the usable runs onto one grid, and note in `records` why any other is left out."""
+    denoised = {i: denoise_run(x, smoothing) for i, x in enumerate(runs) if not records[i].excluded}
     grids = [run.mask.grid for run in denoised.values()]
     if len(grids) > 1:  # refuses runs that cannot be put on one grid
         common_grid(zip((runs[index].bold for index in denoised), grids, strict=True))
     denoised = {index: run.on(grids[0]) for index, run in denoised.items()}
     largest = max((run.mask.size for run in denoised.values()), default=0)
-    for index, run in list(denoised.items()):
-        records[index] = run.run.record
-        if records[index].excluded or run.mask.size < max(2, LEAST_COVERAGE * largest):
-            reason = f"only {run.mask.size} voxels in its brain mask have signal"
-            records[index] = replace(records[index], excluded=records[index].excluded or reason)
-            del denoised[index]
-    return denoised
+    for index, run in denoised.items():
+        is_small = run.mask.size < max(2, LEAST_COVERAGE * largest)
+        reason = f"only {run.mask.size} voxels in its brain mask have signal" if is_small else None
+        records[index] = replace(run.record, excluded=run.record.excluded or reason)
+    return [run for index, run in denoised.items() if not records[index].excluded]
 
 
 def _remove_earlier(stored: StoredReduction) -> None:
-    folder = stored.sidecar.parent
-    remove_partial_files(folder)
+    remove_partial_files(stored.folder)
     stored.sidecar.unlink(missing_ok=True)
     for template in REDUCED.values():
         ending = template.format(desc=stored.record.desc, image="", series="").removesuffix(".tsv")
-        for path in folder.glob(f"sub-*_{ending}.*"):
+        for path in stored.folder.glob(f"sub-*_{ending}.*"):
             path.unlink()
 
 
@@ -141,36 +126,29 @@ def reduce_runs(
         mean_signal=None if np.isnan(levels).any() else float(levels.mean()),
     )
     scale = np.nan_to_num([found.scale.mean, found.scale.noise]) if found.scale else None
-    courses = [run.run.operator.expand(x) for run, x in zip(runs, mixings, strict=True)]
+    courses = [run.operator.expand(x) for run, x in zip(runs, mixings, strict=True)]
     return HeldReduction(record, mask, found.components, means[:, 0].mean(axis=0), scale, courses)
 
 
 def _reduce(
-    stored: StoredReduction,
-    runs: Sequence[RunInput],
-    operators: list[RunOperator],
-    smoothing: Smoothing,
-    storage: Storage,
-) -> StoredReduction:
-    denoised = list(_denoise_all(stored, runs, operators, smoothing).values())
+    stored: StoredReduction, runs: Sequence[RunInput], smoothing: Smoothing, storage: Storage
+) -> VisitRecord:
+    record = stored.record
+    denoised = _denoise_all(record.runs, runs, smoothing)
     _remove_earlier(stored)
     if not denoised:
-        return stored
-    record = stored.record
+        return record
     held = reduce_runs(record, denoised, smoothing, storage.n_dimensions)
     if not held.record.eigenvalues:
-        same = [
-            replace(run, excluded=run.excluded or "its voxels all have the same series")
-            for run in record.runs
-        ]
-        return replace(stored, record=replace(record, runs=same))
-    fingerprints = {path.name: fingerprint(path) for path in _write(stored, held)}
+        why = "its voxels all have the same series"
+        return replace(record, runs=[replace(x, excluded=x.excluded or why) for x in record.runs])
+    files = checksums(stored.folder, _write(stored, held))
     # BIDS requires a spatial reference in a space that is not one of its standard ones.
     reference = f"bids::{stored.path('pca_mean').relative_to(stored.root)}"
     for run in denoised if storage.write_denoised else ():
-        path = stored.path("denoised", run.run.record)
-        write_denoised(path, run, Denoising=record.denoising, SpatialReference=reference)
-    return replace(stored, record=replace(held.record, fingerprints=fingerprints))
+        path = stored.path("denoised", run.record)
+        write_denoised(path, run, smoothing, Denoising=record.denoising, SpatialReference=reference)
+    return replace(held.record, files=files)
 
 
 def _write(stored: StoredReduction, held: HeldReduction) -> list[Path]:

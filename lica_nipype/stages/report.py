@@ -2,14 +2,17 @@
 
 from pathlib import Path
 
-from lica_nipype.results import load_results
-from lica_nipype.store.locks import locked
+from lica_nipype.analysis.opened import Analysis
+from lica_nipype.store.drafts import new_draft, publish, sole_use
+from lica_nipype.store.names import report_file, report_files
 
 
-def write_report(root: Path, desc: str, reference_maps: str | None, n_threads: int) -> Path:
+def write_report(root: Path, desc: str, reference_maps: str | None) -> Path:
     """Write the report, under a lock that keeps other runs from replacing the analysis."""
-    load_results(root, desc)  # refuses a folder without the analysis before a lock is left in it
-    from lica_nipype.report import build_report  # Matplotlib is slow to import
+    Analysis.open(root, desc)  # refuses a folder without the analysis before a lock is left in it
+    from lica_nipype.report.page import build_report  # Matplotlib is slow to import
 
-    with locked(root, f"results-{desc}"):
-        return build_report(load_results(root, desc, n_jobs=n_threads), reference_maps)
+    with sole_use(root, desc), new_draft(root, desc) as draft:
+        build_report(Analysis.open(root, desc), draft, reference_maps)
+        publish(draft, root, desc, report_files(root, desc), {})
+    return report_file(root, desc)

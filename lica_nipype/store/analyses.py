@@ -2,82 +2,129 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
 
 from lica_nipype.arrays import FloatArray
-from lica_nipype.errors import InputError
-from lica_nipype.files import read_json
+from lica_nipype.errors import InputError, explained
+from lica_nipype.files import MAX_RECORD_BYTES, read_json
 from lica_nipype.images.reading import ImageFile
 from lica_nipype.labels import parse_entities
 from lica_nipype.phrases import some
-from lica_nipype.store.fingerprint import fingerprint
-from lica_nipype.store.fits import MAX_RECORD_BYTES, StoredFit
+from lica_nipype.store import upgrades
+from lica_nipype.store.drafts import sole_use
+from lica_nipype.store.fits import StoredFit
+from lica_nipype.store.keys import fingerprint
 from lica_nipype.store.names import group_files
-from lica_nipype.store.versions import check_version
+from lica_nipype.store.replacing import journal_file
+from lica_nipype.store.stored import Checksums, StoredResult
+from lica_nipype.store.versions import check_version, from_camel_case
 
 
 @dataclass(frozen=True)
-class AnalysisFiles:
-    """Reads an analysis's files, but only while they are those of the analysis that was opened.
+class Description:
+    """What is read again of the decomposition file. docs/formats.md describes each key."""
+
+    settings: dict[str, Any]
+    testing: dict[str, Any]
+    tables: dict[str, Any]
+    sessions: list[str]
+    session_order_source: str
+    covariates: dict[str, list[Any]]
+    variances: dict[str, Any]
+    convergence: dict[str, Any]
+    contrasts: list[dict[str, Any]]
+    warnings: list[str]
+    generated_by: list[dict[str, str]]
+    lacks: list[str]
+    """The group's tables that the release did not write."""
+    atlas: str | None = None
+    dropout: dict[str, Any] | None = None
+    ledger: list[dict[str, Any]] = field(default_factory=list)
+    joins: list[str] = field(default_factory=list)
+    excluded_runs: list[dict[str, Any]] = field(default_factory=list)
+    concerns: list[dict[str, Any]] = field(default_factory=list)
+    files: Checksums = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class StoredAnalysis(StoredResult):
+    """The files of one `--desc`. The fit is opened at once, so that no later run can change it.
 
     A run that replaces an analysis removes its decomposition file first and writes the new one
     last. So a file belongs to this analysis if the decomposition file is unchanged after reading.
     """
 
-    decomposition: Path
+    stored: StoredFit
+    description: Description
+    content: dict[str, Any]
+    """The decomposition file as it was written."""
     identity: str | None
-    """The decomposition file's fingerprint when the analysis was opened."""
+    """Its fingerprint when the analysis was opened."""
 
-    @contextmanager
-    def unchanged(self) -> Iterator[None]:
-        """Raise `InputError` after the block if the analysis was replaced, even if it failed."""
-        try:
-            yield
-        finally:
-            if fingerprint(self.decomposition) != self.identity:
-                raise InputError(
-                    f"The analysis of {self.decomposition} was replaced or removed after it was "
-                    "opened. Call load_results again. To keep two analyses, give each a --desc."
-                ) from None
+    record = property(lambda self: self.description)
 
-    def maps(self, path: Path, inside: Any) -> FloatArray:
-        """Read an image as (maps, voxels of the mask `inside`)."""
-        with self.unchanged():
-            return ImageFile.open(path).read(inside)
-
-    def table(self, path: Path, text: tuple[str, ...] = ()) -> pd.DataFrame:
-        """Read a table. Only `n/a` is a missing value, and the `text` columns stay text."""
-        with self.unchanged():
-            types = dict.fromkeys(text, object)
-            return pd.read_table(path, na_values=["n/a"], keep_default_na=False, dtype=types)
-
-
-@dataclass(frozen=True)
-class StoredAnalysis:
-    """The files of one `--desc`. The fit is opened at once, so that no later run can change it."""
-
-    files: AnalysisFiles
-    description: dict[str, Any]
-    """The content of the decomposition file."""
-    fit: StoredFit
+    @property
+    def folder(self) -> Path:
+        return self.stored.root
 
     @classmethod
     def open(cls, root: Path, desc: str) -> Self:
         """Open the finished analysis called `desc` in the output folder `root`."""
-        paths = group_files(root, "tpl-*_desc-*_decomposition.json")
-        found = {parse_entities(path.name)["desc"]: path for path in paths}
-        if desc not in found:
-            fix = f"Choose desc among {some(found)}" if found else "Run the group level to its end"
-            raise InputError(f"{root} holds no finished analysis called {desc}. {fix}.")
-        path = found[desc]
-        files = AnalysisFiles(path, fingerprint(path))
-        with files.unchanged():
-            description = read_json(path, MAX_RECORD_BYTES)
-            check_version(description, path)
-            stored = StoredFit.open(path.with_name(path.name.replace("_decomposition.", "_model.")))
+        path = _decomposition_file(root, desc)
+        with _unchanged(path, identity := fingerprint(path)):
+            check_version(content := read_json(path, MAX_RECORD_BYTES), path)
+            stored = StoredFit.beside(path)
             _ = stored.fit, stored.mask
-        return cls(files, description, stored)
+        description = from_camel_case(Description, upgrades.description(content))
+        return cls(stored, description, content, identity)
+
+    @contextmanager
+    def _reading(self, path: Path) -> Iterator[None]:
+        with _unchanged(self.stored.names.group("decomposition"), self.identity):
+            self.check(path)
+            self.stored.check(path)
+            yield
+
+    def maps(self, path: Path) -> FloatArray:
+        """Read an image as (maps, voxels of the mask)."""
+        with self._reading(path):
+            return ImageFile.open(path).read(self.stored.mask.inside)
+
+    def table(self, path: Path, *text: str) -> pd.DataFrame:
+        """Read a table. Only `n/a` is a missing value, and the `text` columns stay text."""
+        with self._reading(path):
+            types = dict.fromkeys(text, object)
+            return pd.read_table(path, na_values=["n/a"], keep_default_na=False, dtype=types)
+
+
+def _decomposition_file(root: Path, desc: str) -> Path:
+    def finished() -> dict[str, Path]:
+        paths = group_files(root, "tpl-*_desc-*_decomposition.json")
+        return {parse_entities(path.name)["desc"]: path for path in paths}
+
+    if desc not in finished() and journal_file(root, desc).exists():
+        with explained(root), sole_use(root, desc):  # which waits for a replacement, or undoes it
+            pass
+    if desc not in (found := finished()):
+        fix = f"Choose desc among {some(found)}" if found else "Run the group level to its end"
+        fix = fix if root.is_dir() else "There is no such folder. If it moved, give its new path"
+        raise InputError(f"{root} holds no finished analysis called {desc}. {fix}.")
+    return found[desc]
+
+
+@contextmanager
+def _unchanged(decomposition: Path, identity: str | None) -> Iterator[None]:
+    """Raise `InputError` after the block if the analysis was replaced, even if the block failed."""
+    try:
+        yield
+    finally:
+        if fingerprint(decomposition) != identity:
+            raise InputError(
+                f"The analysis of {decomposition} was replaced, moved or removed after it was "
+                "opened. Call load_results again, with the folder's present path. To keep two "
+                "analyses, give each a --desc."
+            ) from None

@@ -1,15 +1,13 @@
 """Checkpoints on disk, from which a long fit resumes after its run was killed."""
 
 import time
-import zipfile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from lica_nipype.errors import InputError
 from lica_nipype.model.iteration import Checkpoints
 from lica_nipype.progress import log
-from lica_nipype.store.writing import write_arrays
+from lica_nipype.store.arrays import read_arrays, write_arrays
 
 SECONDS_BETWEEN_SAVES = 20.0
 
@@ -27,9 +25,8 @@ class FileCheckpoints(Checkpoints):
         if not (path := self._path(stage)).is_file():
             return None
         try:
-            with path.open("rb") as file:
-                state = dict(np.load(file, allow_pickle=False))
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):  # as after a power cut
+            state = read_arrays(path)
+        except InputError:  # as after a power cut
             log.info(f"{path} cannot be read, so the fit starts again")
             return None
         log.info(f"Resuming the fit after iteration {len(state['changes'])}")

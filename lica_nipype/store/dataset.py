@@ -4,10 +4,20 @@ import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from lica_nipype.errors import InputError
+from lica_nipype.errors import InputError, explained
 from lica_nipype.files import read_json
 from lica_nipype.labels import parse_entities, plain_label
-from lica_nipype.store.names import LABEL_ENDINGS, UNKNOWN, bidsignore, group_files, visit_files
+from lica_nipype.phrases import some
+from lica_nipype.store.names import (
+    HIDDEN,
+    LABEL_ENDINGS,
+    UNKNOWN,
+    analysis_files,
+    bidsignore,
+    group_files,
+    report_files,
+    visit_files,
+)
 from lica_nipype.store.reductions import PATTERN
 from lica_nipype.store.writing import GENERATED_BY, write_json, write_text
 
@@ -17,6 +27,9 @@ def check_writable(folder: Path, option: str, inputs: Sequence[Path]) -> None:
 
     Other folders in an input data set, such as derivatives/, are allowed.
     """
+    with explained(folder):
+        for path in (folder, *inputs):  # Paths go to the system, and into JSON files.
+            _ = os.fsencode(path), str(path).encode()
     real = folder.resolve()
     for source in (path.resolve() for path in inputs):
         inside = real.relative_to(source).parts if real.is_relative_to(source) else None
@@ -30,6 +43,19 @@ def check_writable(folder: Path, option: str, inputs: Sequence[Path]) -> None:
         raise InputError(
             f"{option} {folder} cannot be written: {nearest} is not a writable folder. Choose "
             "another."
+        )
+
+
+def check_replaceable(root: Path, desc: str, level: str) -> None:
+    """Refuse, before the work, folders of an earlier run that this user cannot write in."""
+    folders = {root / "logs", root / HIDDEN, root / HIDDEN / "locks"}
+    if level == "group":
+        folders |= {x.parent for x in (*analysis_files(root, desc), *report_files(root, desc))}
+    if shut := [x for x in sorted(folders) if x.is_dir() and not os.access(x, os.W_OK | os.X_OK)]:
+        raise InputError(
+            f"These folders are read-only for you, so nothing is replaced: {some(shut, 3)}. Have "
+            "their owner make them writable, as `chmod -R g+w` does for a group, or choose another "
+            "OUTPUT_DIR."
         )
 
 

@@ -1,27 +1,20 @@
 """Drafts: hidden folders in the output folder, in which an analysis is written until complete.
 
-Only a complete draft is moved into place, so a failure, a kill or a full disk spoils no earlier
-results.
+Only a complete draft is put in place, so a failure, a kill or a full disk spoils no earlier result.
 """
 
 import os
 import shutil
 import time
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lica_nipype.store.locks import locked
-from lica_nipype.store.names import (
-    HIDDEN,
-    Names,
-    analysis_files,
-    figure_folder,
-    log_file,
-    report_file,
-)
-from lica_nipype.store.writing import atomic, remove_partial_files
+from lica_nipype.store.names import HIDDEN
+from lica_nipype.store.replacing import replace_files, settle
+from lica_nipype.store.writing import remove_partial_files
 
 _UNFINISHED = "unfinished"
 _PARTIAL = f".{'[0-9a-f]' * 32}.part"
@@ -35,8 +28,9 @@ def drafts_folder(root: Path, desc: str) -> Path:
 
 @contextmanager
 def sole_use(root: Path, desc: str) -> Iterator[None]:
-    """Lock the drafts of `desc` against other runs, and remove any that were left unfinished."""
+    """Lock the analysis `desc` and its drafts against other runs, and tidy up after killed ones."""
     with locked(root, f"staging-{desc}"):
+        settle(root, desc)
         folder = drafts_folder(root, desc)
         for marker in list(folder.glob(f"tree-*/{_UNFINISHED}")):
             _remove_draft(marker.parent)
@@ -54,66 +48,37 @@ def _remove_draft(draft: Path) -> None:
 
 
 @contextmanager
-def new_draft(root: Path, desc: str) -> Iterator[Path]:
-    """Yield an empty draft, to be written like `root`. It is removed if the block fails."""
+def new_draft(root: Path, desc: str, keep: bool = False) -> Iterator[Path]:
+    """Yield an empty draft, to be written like `root`. With `keep`, it stays if the block works."""
     draft = drafts_folder(root, desc) / f"tree-{uuid.uuid4().hex[:12]}"
     draft.mkdir(parents=True)
     try:
         (draft / _UNFINISHED).touch()
         yield draft
-        (draft / _UNFINISHED).unlink()
-    except BaseException:
-        _remove_draft(draft)
-        raise
+        if keep:
+            (draft / _UNFINISHED).unlink()
+    finally:
+        if not keep or (draft / _UNFINISHED).exists():
+            _remove_draft(draft)
 
 
-def link(source: Path, target: Path) -> None:
-    """Hard-link a file, or copy it if that fails. Links are safe: no output is edited in place."""
-    source = source.resolve() if source.is_symlink() else source
-    try:
-        if not target.parent.is_dir():
-            target.parent.mkdir(parents=True, exist_ok=True)
-        os.link(source, target)
-    except OSError:
-        with atomic(target) as temporary:
-            shutil.copyfile(source, temporary)
+def _rank(name: str) -> tuple[bool, bool, str]:
+    """Sort a record after the files that it lists, since whoever finds it takes them as there."""
+    return name.endswith("_decomposition.json"), name.endswith("_model.json"), name
 
 
-def publish(draft_names: Names, root: Path, fit_root: Path, fit_files: Iterable[str]) -> list[Path]:
-    """Move a draft into place, and return its files' new paths.
-
-    Those of `fit_files` that the draft lacks are linked from `fit_root`, where the fit stays whole.
-
-    It replaces the analysis of the same --desc, whose decomposition file is removed first. The new
-    decomposition file is moved last, so a folder that has one holds a whole analysis.
-    """
-    desc, marker = draft_names.desc, draft_names.group("decomposition")
-    draft = draft_names.root
-    moves = {path: root / path.relative_to(draft) for path in analysis_files(draft, desc)}
-    moves[marker] = moves.pop(marker)
-    moved = set(moves.values())
-    links = {name: target for name in fit_files if (target := root / name) not in moved}
-    with locked(root, f"results-{desc}"):
-        for folder in {target.parent for target in moved}:
-            folder.mkdir(parents=True, exist_ok=True)
-        old = analysis_files(root, desc)
-        stale = set(old) - moved - set(links.values() if fit_root == root else ())
-        markers = [path for path in old if path.name.endswith("_decomposition.json")]
-        records = [path for path in old if path.name.endswith("_model.json")]
-        methods = [log_file(root, desc, x) for x in ("CITATION.md", "CITATION.bib", "RESULTS.md")]
-        for path in (*markers, *records, report_file(root, desc), *methods, *stale):
-            path.unlink(missing_ok=True)
-        shutil.rmtree(figure_folder(root, desc), ignore_errors=True)
-        for name, target in links.items() if fit_root != root else ():
-            link(fit_root / name, target)
-        # Later runs reuse a fit if they find its record, so it is moved after the files it lists.
-        last = ("_model.json", "_decomposition.json")
-        for source in sorted(moves, key=lambda path: path.name.endswith(last)):
-            source.replace(moves[source])
-        for folder in {path.parent for path in stale.difference(links.values())}:
-            with suppress(OSError):
-                os.removedirs(folder)
-    return sorted(moves.values())
+def publish(
+    draft: Path, root: Path, desc: str, old: Iterable[Path], others: Mapping[str, Path]
+) -> list[Path]:
+    """Put a draft's files, and `others` by name, in the place of the `old`. Return their paths."""
+    own = (path for path in draft.glob("**/*.*") if path.is_file())
+    new = {**others, **{str(path.relative_to(draft)): path for path in own}}
+    there = {name for name in new if os.path.lexists(root / name)}
+    kept = {name for name in there if new[name] == root / name}
+    going = there.union(str(path.relative_to(root)) for path in old) - kept
+    coming = {name: new[name] for name in sorted(new.keys() - kept, key=_rank)}
+    replace_files(root, desc, sorted(going, key=_rank, reverse=True), coming)
+    return [root / name for name in sorted(new)]
 
 
 def clear(root: Path, desc: str, keep: Path | None = None) -> None:
@@ -127,7 +92,7 @@ def clear(root: Path, desc: str, keep: Path | None = None) -> None:
     with suppress(OSError):
         folder.rmdir()
     # Other runs write in these folders too, so only age tells that a file was abandoned.
-    for path in (*root.glob(_PARTIAL), *root.glob(f"logs/{_PARTIAL}")):
+    for path in (x for own in (root, root / "logs", root / HIDDEN) for x in own.glob(_PARTIAL)):
         with suppress(OSError):
             if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
                 path.unlink()

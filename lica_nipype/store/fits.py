@@ -1,17 +1,14 @@
 """A stored fit: `model.npz`, its sidecar, the unmixed maps and the mask."""
 
-import zipfile
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from lica_nipype.denoise.meshes import Mesh
 from lica_nipype.errors import InputError
-from lica_nipype.files import read_json
+from lica_nipype.files import MAX_RECORD_BYTES, read_json
 from lica_nipype.images.grid import Mask, SurfaceGrid
 from lica_nipype.images.reading import read_mask
 from lica_nipype.images.surfaces import CORTICES
@@ -22,16 +19,21 @@ from lica_nipype.model.population import Population
 from lica_nipype.model.regions import Regions
 from lica_nipype.model.variances import Variances
 from lica_nipype.model.voxel_scale import VoxelScale
+from lica_nipype.store import upgrades
+from lica_nipype.store.arrays import as_arrays, from_arrays, read_arrays, write_arrays
 from lica_nipype.store.names import Names, group_files, sidecar
 from lica_nipype.store.stack import DiskStack
+from lica_nipype.store.stored import Checksums, StoredResult
 from lica_nipype.store.versions import FORMAT_VERSION, camel_case, check_version, from_camel_case
-from lica_nipype.store.writing import write_arrays, write_sidecar
+from lica_nipype.store.writing import write_sidecar
 
-MAX_RECORD_BYTES = 2**29
-_PARTS = {"region": Regions, "scale": VoxelScale}
-_NOT_PLAIN = ("unmixed", "population", "regions", "scale", "artefacts")
-_PLAIN_ARRAYS = [item.name for item in fields(Fit) if item.name not in _NOT_PLAIN]
-"""The fields of a `Fit` that `model.npz` holds under their own names."""
+_POPULATION = {
+    "maps": "population",
+    "map_variances": "population_variance",
+    "active_probability": "active_probability",
+    "states": "states",
+}
+"""The names that `model.npz` has for the population's arrays."""
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,9 @@ class FitRecord:
     units: str
     """The units of the amplitudes."""
     warnings: list[str]
-    files: dict[str, int]
-    """The size of each file that belongs to the fit."""
+    files: Checksums
+    concerns: list[dict[str, Any]] = field(default_factory=list)
+    """What the checks of the scans found, each as the fields of a `Concern`."""
     screening: dict[str, int] = field(default_factory=dict)
     """The numbers of runs that came denoised, and of volumes that were blank or pure noise."""
     networks: dict[str, Any] = field(default_factory=dict)
@@ -66,7 +69,7 @@ class FitRecord:
 
 
 @dataclass(frozen=True)
-class StoredFit:
+class StoredFit(StoredResult):
     """A fit in the output folder or draft `root`. Its arrays are read when first used."""
 
     root: Path
@@ -79,12 +82,20 @@ class StoredFit:
         content = read_json(path, MAX_RECORD_BYTES)
         check_version(content, path)
         try:
-            record = from_camel_case(FitRecord, content)
-        except TypeError:
+            record = from_camel_case(FitRecord, upgrades.fit_record(content))
+        except (KeyError, TypeError):
             raise InputError(f"{path} is not a whole record. Run the analysis again.") from None
-        # Before format version 4, voxels stayed in the scanner's units.
-        record = replace(record, options={"voxel_scale": "none"} | record.options)
         return cls(path.parents[3 if "cohort" in record.entities else 2], record)
+
+    @classmethod
+    def beside(cls, decomposition: Path) -> "StoredFit":
+        """Open the fit of the analysis that has this decomposition file."""
+        name = decomposition.name.replace("_decomposition.", "_model.")
+        return cls.open(decomposition.with_name(name))
+
+    @property
+    def folder(self) -> Path:
+        return self.root
 
     @property
     def names(self) -> Names:
@@ -95,11 +106,6 @@ class StoredFit:
         content = camel_case(asdict(self.record))
         write_sidecar(self.names.group("model"), description, **content)
 
-    def is_whole(self) -> bool:
-        """Return whether every file of the fit exists and has its recorded size."""
-        paths = ((self.root / name, size) for name, size in self.record.files.items())
-        return all(path.is_file() and path.stat().st_size == size for path, size in paths)
-
     @property
     def mask_file(self) -> Path:
         """The mask's path as recorded. Release 0.1.0 left a template's cohort out of it."""
@@ -108,72 +114,44 @@ class StoredFit:
     @cached_property
     def mask(self) -> Mask:
         """The analysis mask, with the meshes of --surfaces if the fit had them."""
+        self.check(self.mask_file)
         mask, path = read_mask(self.mask_file), self.names.group("surfaces")
         if str(path.relative_to(self.root)) not in self.record.files:
             return mask
         assert isinstance(mask.grid, SurfaceGrid)
-        a = self._arrays("surfaces")
+        a = read_arrays(path)
         meshes = {name: Mesh(a[f"{name}_points"], a[f"{name}_triangles"]) for name in CORTICES}
         return Mask(SurfaceGrid(mask.grid.axis, meshes), mask.inside)
 
-    def _arrays(self, kind: str = "model") -> dict[str, Any]:
-        path = self.names.group(kind)
-        try:
-            with np.load(path, allow_pickle=False) as file:
-                return dict(file)
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(f"{path} cannot be read ({error}). Run the analysis again.") from None
-
     @cached_property
     def fit(self) -> Fit:
-        a = self._arrays()
-        population = Population(
-            a["population"],
-            a["population_variance"],
-            a["active_probability"],
-            a["states"],
-            Variances(a["subject_variance"], a["scan_variance"]),
-            Mixture(a["mixture_weights"], a["mixture_means"], a["mixture_variances"]),
-        )
-        unmixed = DiskStack.open(self.names.group("unmixed"))
-        regions, scale = (_part(a, prefix, kind) for prefix, kind in _PARTS.items())
-        artefacts = None
-        if "artefact_reasons" in a:
-            artefacts = Artefacts(a["artefact_reasons"], {x: a[f"artefact_{x}"] for x in MEASURES})
-        older: dict[str, Any] = {  # what stands in for the arrays that a fit may lack
-            **dict.fromkeys(("noise_gains", "template_r", "present", "map_noise")),
-            "signal_scales": a["amplitudes"],
-            "missing": np.empty((2, 0), np.int32),
+        a = upgrades.fit_arrays(read_arrays(self.names.group("model")), self.record)
+        path = self.names.group("unmixed")
+        measures: Any = {x: a.get(f"artefact_{x}") for x in MEASURES}
+        parts = {
+            "unmixed": DiskStack.open(path, self.record.files[str(path.relative_to(self.root))]),
+            "population": Population(
+                **{field: a[name] for field, name in _POPULATION.items()},
+                variances=Variances(a["subject_variance"], a["scan_variance"]),
+                mixture=from_arrays(Mixture, a, "mixture_"),
+            ),
+            "regions": from_arrays(Regions, a, "region_"),
+            "scale": from_arrays(VoxelScale, a, "scale_"),
+            "artefacts": Artefacts(a[x], measures) if (x := "artefact_reasons") in a else None,
         }
-        plain = {name: (older | a)[name] for name in _PLAIN_ARRAYS}
-        parts: dict[str, Any] = {"regions": regions, "scale": scale, "artefacts": artefacts}
-        return Fit(unmixed=unmixed, population=population, **parts, **plain)
-
-
-def _part(arrays: dict[str, Any], prefix: str, kind: type) -> Any:
-    """Build the dataclass `kind` from the arrays named with `prefix`, or None if there are none."""
-    names = [f"{prefix}_{item.name}" for item in fields(kind)]
-    return kind(*(arrays[name] for name in names)) if names[0] in arrays else None
+        return upgrades.fit(from_arrays(Fit, a | parts), self.record)
 
 
 def save_arrays(names: Names, fit: Fit) -> None:
     """Write `model.npz`, which holds all of a fit's arrays except the unmixed maps."""
-    population = fit.population
-    arrays: dict[str, Any] = {
-        "population": population.maps,
-        "population_variance": population.map_variances,
-        "active_probability": population.active_probability,
-        "states": population.states,
-        "subject_variance": population.variances.subject,
-        "scan_variance": population.variances.scan,
-        **{f"mixture_{name}": values for name, values in vars(population.mixture).items()},
-        **{name: getattr(fit, name) for name in _PLAIN_ARRAYS if getattr(fit, name) is not None},
-    }
-    for prefix, part in zip(_PARTS, (fit.regions, fit.scale), strict=True):
-        arrays |= {f"{prefix}_{name}": x for name, x in (vars(part) if part else {}).items()}
-    if fit.artefacts:
-        own = {"reasons": fit.artefacts.reasons, **fit.artefacts.measures}
-        arrays |= {f"artefact_{name}": values for name, values in own.items()}
+    own, judged = fit.population, fit.artefacts
+    plain: Any = dict.fromkeys(("unmixed", "population", "regions", "artefacts"))
+    arrays = as_arrays(replace(fit, **plain)) | as_arrays(fit.regions, "region_")
+    arrays |= {name: getattr(own, field) for field, name in _POPULATION.items()}
+    arrays |= {f"{name}_variance": values for name, values in vars(own.variances).items()}
+    arrays |= as_arrays(own.mixture, "mixture_")
+    measures = {"reasons": judged.reasons, **judged.measures} if judged else {}
+    arrays |= {f"artefact_{name}": values for name, values in measures.items()}
     write_arrays(names.group("model"), **arrays)
 
 

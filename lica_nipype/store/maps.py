@@ -136,5 +136,4 @@ def write_visits(
 
     people = range(len(details.subjects))
     written = parallel_map(write_subject, people)
-    for _ in track(written, len(people), "Writing visit maps", "people"):
-        pass
+    list(track(written, len(people), "Writing visit maps", "people"))

@@ -10,6 +10,8 @@ from pathlib import Path
 
 from bids.layout.writing import build_path
 
+from lica_nipype.stats.measures import MEASURES
+
 LABEL_ENDINGS = ("", "PCA", "Denoised", "FDR", "FWE")
 """The endings that an analysis adds to its --desc in file names."""
 
@@ -61,9 +63,7 @@ GROUP = {
     "clusters": _CONTRAST + "desc-{desc}_clusters.tsv",
     "cluster_map": _CONTRAST + "desc-{desc}_clusters{image}",
     "cluster_labels": _CONTRAST + "desc-{desc}_clusters{labels}",
-    "regions": _CONTRAST + "desc-{desc}_regions.tsv",
-    "strength": _CONTRAST + "desc-{desc}_strength.tsv",
-    "connectivity": _CONTRAST + "desc-{desc}_connectivity.tsv",
+    **{x.table: f"{_CONTRAST}desc-{{desc}}_{x.table}.tsv" for x in MEASURES},
     "prediction": "pattern-{name}_stat-effect_desc-{desc}_statmap{image}",
     "prediction_error": "pattern-{name}_stat-se_desc-{desc}_statmap{image}",
 }
@@ -145,6 +145,13 @@ def log_file(root: Path, desc: str, ending: str) -> Path:
 def figure_folder(root: Path, desc: str) -> Path:
     """Return the folder of the report's figures."""
     return root / "figures" / f"desc-{desc}"
+
+
+def report_files(root: Path, desc: str) -> list[Path]:
+    """Return the report's page, figures and texts for a paper, as far as they exist."""
+    texts = (log_file(root, desc, x) for x in ("CITATION.md", "CITATION.bib", "RESULTS.md"))
+    paths = report_file(root, desc), *texts, *figure_folder(root, desc).glob("*")
+    return [path for path in paths if path.is_symlink() or path.is_file()]
 
 
 def bidsignore() -> list[str]:

@@ -1,50 +1,59 @@
-"""The file in which `ConfoundRegression` hands a run's temporal operator to `PPCAWhitening`."""
+"""A run's planned denoising, and the file in which it goes from one interface to the next."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
-from lica_nipype.denoise.operator import TemporalOperator
+from lica_nipype.arrays import BoolArray
+from lica_nipype.denoise.operator import Nuisance, TemporalOperator, effective_frames
 from lica_nipype.errors import InputError
+from lica_nipype.store import upgrades
+from lica_nipype.store.arrays import read_arrays, write_arrays
 from lica_nipype.store.reductions import RunRecord
 from lica_nipype.store.versions import FORMAT_VERSION, check_version
-from lica_nipype.store.writing import write_arrays
 
 
 @dataclass(frozen=True)
-class RunOperator:
-    """A run's temporal operator, with the record of how it was made."""
+class PlannedRun:
+    """All that denoising needs to know of a run beside its image."""
 
     key: str
-    """A hash of the run's files, the denoising settings and lica-nipype's version."""
+    """A hash of the files that were read for it, the settings and lica-nipype's version."""
     record: RunRecord
     options: dict[str, Any]
     warnings: list[str]
-    operator: TemporalOperator
+    nuisance: Nuisance
+    present: BoolArray
+    """For each acquired frame, whether the image still has it. XCP-D can remove censored ones."""
 
-    def built(self) -> Self:
-        """Return self, so that this can stand in for a `PlannedRun`, which builds its operator."""
-        return self
+    @property
+    def band(self) -> tuple[float, float]:
+        return self.options["lower_bpf"], self.options["upper_bpf"]
+
+    def build(self) -> tuple[RunRecord, TemporalOperator]:
+        """Build the temporal operator, and complete the record with what it shows."""
+        record, operator = self.record, self.nuisance.operator()
+        record = replace(record, band_share=record.band_share * operator.band_share)
+        if operator.kept.any():
+            frames = effective_frames(operator, record.repetition_time, self.band)
+            record = replace(record, effective_frames=frames)
+        return record, replace(operator, kept=operator.kept[self.present])
 
     def save(self, path: Path) -> None:
-        about = vars(self) | {"record": asdict(self.record), "FormatVersion": FORMAT_VERSION}
-        del about["operator"]
-        kept, basis = self.operator.kept, self.operator.basis
-        write_arrays(path, kept=kept, basis=basis, about=json.dumps(about))
+        about = {name: getattr(self, name) for name in ("key", "options", "warnings")}
+        about |= {"record": asdict(self.record), "FormatVersion": FORMAT_VERSION}
+        write_arrays(path, about=json.dumps(about), present=self.present, **vars(self.nuisance))
 
     @classmethod
     def load(cls, path: Path) -> Self:
-        try:
-            with np.load(path, allow_pickle=False) as file:
-                kept, basis, about = file["kept"], file["basis"], json.loads(str(file["about"]))
-        except (OSError, ValueError, KeyError, EOFError, TypeError):
-            raise InputError(
-                f"{path} is not an operator. Give what ConfoundRegression wrote."
-            ) from None
-        check_version(about, path)
-        record = RunRecord(**about["record"])
-        operator = TemporalOperator(kept, basis, record.band_share)
-        return cls(about["key"], record, about["options"], about["warnings"], operator)
+        arrays = read_arrays(path)
+        if "about" not in arrays:
+            raise InputError(f"{path} is not an operator. Give what ConfoundRegression wrote.")
+        check_version(about := json.loads(str(arrays["about"])), path)
+        own, record = upgrades.operator(arrays), RunRecord(**about["record"])
+        timing = record.repetition_time, tuple(own["band"]), int(own["n_dummy"])
+        nuisance = Nuisance(own["kept"], own["regressors"], *timing)
+        return cls(
+            about["key"], record, about["options"], about["warnings"], nuisance, own["present"]
+        )

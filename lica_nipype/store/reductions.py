@@ -6,6 +6,7 @@ one for each visit.
 
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,9 @@ from lica_nipype.labels import natural_key, visit_name
 from lica_nipype.model.voxel_scale import VoxelScale
 from lica_nipype.model.whitening import MaskedScan
 from lica_nipype.settings import Denoising
-from lica_nipype.store.fingerprint import fingerprint
+from lica_nipype.store import upgrades
 from lica_nipype.store.names import Names, sidecar, visit_folder
+from lica_nipype.store.stored import Checksums, StoredResult
 from lica_nipype.store.versions import FORMAT_VERSION, camel_case, check_version, from_camel_case
 from lica_nipype.store.writing import write_sidecar
 
@@ -52,6 +54,8 @@ class RunRecord:
     """The blank or pure-noise volumes that were found in the image and censored."""
     signature: list[int] = field(default_factory=list)
     """A summary of the image by which its copies are recognised."""
+    smoothed: float = 0.0
+    """The FWHM, in mm, by which the image came smoothed, according to its sidecar."""
 
     @property
     def seconds_kept(self) -> float:
@@ -74,10 +78,10 @@ class VisitRecord:
     minka_order: int | None = None
     mean_signal: float | None = None
     """The mean intensity of the data, or None if their baseline had been removed."""
-    fingerprints: dict[str, str | None] = field(default_factory=dict)
+    files: Checksums = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     voxel_scale: str = "none"
-    """The --voxel-scale that chose the components. Before format version 4 there was none."""
+    """The --voxel-scale that chose the components."""
 
     @property
     def visit(self) -> tuple[str, str | None]:
@@ -114,7 +118,7 @@ class VisitRecord:
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "VisitRecord":
         runs = [from_camel_case(RunRecord, run) for run in content["Runs"]]
-        return from_camel_case(cls, content | {"Runs": runs})
+        return from_camel_case(cls, upgrades.visit_record(content) | {"Runs": runs})
 
 
 def _masked(record: VisitRecord, components: FloatArray, scale: FloatArray | None) -> MaskedScan:
@@ -142,6 +146,9 @@ class HeldReduction:
     def mask(self) -> Mask:
         return self.own_mask
 
+    def mean_on(self, mask: Mask) -> FloatArray:
+        return on_mask(self.mean[None], self.own_mask, mask)[0]
+
     def read(self, first: int, mask: Mask) -> MaskedScan:
         scale = None if self.scale is None else on_mask(self.scale, self.own_mask, mask)
         return _masked(self.record, on_mask(self.components[:first], self.own_mask, mask), scale)
@@ -151,7 +158,7 @@ class HeldReduction:
 
 
 @dataclass(frozen=True)
-class StoredReduction:
+class StoredReduction(StoredResult):
     """A visit's reduction in the output folder `root`."""
 
     root: Path
@@ -174,6 +181,10 @@ class StoredReduction:
         names = Names(self.root, self.record.desc, self.record.is_cifti, {})
         return names.source(kind, (run or self.record).entities)
 
+    @cached_property
+    def folder(self) -> Path:
+        return visit_folder(self.root, *self.record.visit)
+
     @property
     def sidecar(self) -> Path:
         return sidecar(self.path("pca"))
@@ -183,18 +194,9 @@ class StoredReduction:
         content = self.record.to_json()
         write_sidecar(self.path("pca"), description, FormatVersion=FORMAT_VERSION, **content)
 
-    def is_whole(self) -> bool:
-        """Return whether every file of the reduction still has its recorded fingerprint."""
-        folder, recorded = self.sidecar.parent, self.record.fingerprints
-        return all(fingerprint(folder / name) == own for name, own in recorded.items())
-
     def has_dimensions(self, wanted: int) -> bool:
         """Return whether `wanted` components are stored, or all that the visit has."""
         return self.record.n_stored >= min(wanted, len(self.record.eigenvalues))
-
-    def _unchanged(self, path: Path) -> None:
-        if fingerprint(path) != self.record.fingerprints[path.name]:
-            raise InputError(f"{path} is missing or has changed. Run `participant` for it again.")
 
     @property
     def grid(self) -> Grid:
@@ -202,8 +204,15 @@ class StoredReduction:
 
     def mask(self) -> Mask:
         """Return the visit's own mask: the voxels at which its first component is not zero."""
-        file = ImageFile.open(self.path("pca"))
+        self.check(path := self.path("pca"))
+        file = ImageFile.open(path)
         return Mask(file.grid, file.read(first=1)[0] != 0)
+
+    def mean_on(self, mask: Mask) -> FloatArray:
+        """Return the visit's mean image on the voxels of `mask`."""
+        self.check(path := self.path("pca_mean"))
+        file = ImageFile.open(path)
+        return on_mask(file.read(), Mask(file.grid, np.ones(file.grid.size, bool)), mask)[0]
 
     def _maps(self, kind: str, first: int, mask: Mask) -> FloatArray:
         """Read an image's `first` maps on `mask`. Where all of them are 0, they become NaN."""
@@ -214,7 +223,7 @@ class StoredReduction:
         else:
             own = self.mask()
             values = on_mask(file.read(own.inside, first), own, mask)
-        self._unchanged(file.path)
+        self.check(file.path)
         return values
 
     def read(self, first: int, mask: Mask) -> MaskedScan:
@@ -224,8 +233,7 @@ class StoredReduction:
 
     def time_courses(self, run: RunRecord) -> FloatArray:
         """Read a run's time courses as (volumes, components), with NaN at censored volumes."""
-        path = self.path("pca_mixing", run)
-        self._unchanged(path)
+        self.check(path := self.path("pca_mixing", run))
         body = path.read_text().partition("\n")[2].replace("n/a", "nan")
         return np.array(body.split(), float).reshape(run.n_volumes, -1)
 
@@ -252,10 +260,10 @@ class Storage:
     voxel_scale: str
     write_denoised: bool = False
 
-    def find(self, subject: str, session: str | None, key: str) -> StoredReduction | None:
-        """Return a reduction that has this key and `suffices`, under any --desc, or None."""
-        for stored in stored_in(self.root, subject, session, self.desc):
-            if stored.record.key == key and self.suffices(stored):
+    def find(self, planned: VisitRecord) -> StoredReduction | None:
+        """Return a reduction that has the same key and `suffices`, under any --desc, or None."""
+        for stored in stored_in(self.root, *planned.visit, self.desc):
+            if stored.record.key == planned.key and self.suffices(stored):
                 return stored
         return None
 
@@ -265,4 +273,4 @@ class Storage:
             paths = (stored.path("denoised", run) for run in stored.record.usable_runs)
             if stored.record.desc != self.desc or not all(path.is_file() for path in paths):
                 return False
-        return stored.has_dimensions(self.n_dimensions) and stored.is_whole()
+        return stored.has_dimensions(self.n_dimensions) and stored.is_current(stored.record.key)

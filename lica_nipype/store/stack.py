@@ -11,6 +11,7 @@ import numpy as np
 
 from lica_nipype.arrays import FloatArray, Stack
 from lica_nipype.errors import InputError
+from lica_nipype.store.stored import damage, is_intact
 
 _DTYPE = np.dtype("<f4")
 
@@ -22,14 +23,17 @@ class DiskStack:
     memory in use. Writes do not use a map, so that a full disk raises an error instead of crashing.
     """
 
-    def __init__(self, file: BinaryIO, shape: tuple[int, ...], offset: int = 0) -> None:
+    def __init__(
+        self, file: BinaryIO, shape: tuple[int, ...], offset: int = 0, checksum: Any = None
+    ) -> None:
         self.shape, self._offset, self._descriptor = tuple(map(int, shape)), offset, file.fileno()
-        self._path = file.name
+        self._file, self._checksum, self._is_checked = file, checksum, checksum is None
         weakref.finalize(self, file.close)
 
     def __reduce__(self) -> Any:
         """Reopen the file in another process, where this descriptor would mean something else."""
-        return DiskStack.open, (self._path, os.fstat(self._descriptor).st_mtime_ns)
+        written_at = os.fstat(self._descriptor).st_mtime_ns
+        return DiskStack.open, (self._file.name, self._checksum, written_at)
 
     @classmethod
     def create(cls, path: Path, shape: tuple[int, ...]) -> "DiskStack":
@@ -41,8 +45,11 @@ class DiskStack:
         return cls(file, shape, file.tell())
 
     @classmethod
-    def open(cls, path: Path | str, written_at: int | None = None) -> "DiskStack":
-        """Open a .npy file. Refuse it if `written_at` is given and is not its `st_mtime_ns`."""
+    def open(cls, path: Path | str, checksum: Any, written_at: int | None = None) -> "DiskStack":
+        """Open a .npy file, which must have the `st_mtime_ns` `written_at` if that is given.
+
+        Its `checksum` is checked when the stack is first read, since that takes a while.
+        """
         path = Path(path)
         try:
             if written_at not in (None, path.stat().st_mtime_ns):
@@ -50,13 +57,16 @@ class DiskStack:
             array = np.load(path, mmap_mode="r")
         except (OSError, ValueError, EOFError) as error:
             raise InputError(f"{path} cannot be read ({error}). Run the analysis again.") from None
-        return cls(path.open("rb", buffering=0), array.shape, array.offset)
+        return cls(path.open("rb", buffering=0), array.shape, array.offset, checksum)
 
     def _position(self, scan: int, row: int = 0, voxel: int = 0) -> int:
         return self._offset + 4 * ((int(scan) * self.shape[1] + row) * self.shape[2] + voxel)
 
     def __getitem__(self, index: Any, /) -> FloatArray:
         """Read `[scan]`, or `[scans, row, voxels]` where `voxels` is a slice."""
+        self._is_checked = self._is_checked or is_intact(self._file, self._checksum)
+        if not self._is_checked:
+            raise damage(self._file.name)
         if not isinstance(index, tuple):
             return self._mapped(index)
         scans, row, voxels = index

@@ -2,7 +2,9 @@
 
 import json
 import math
+import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -17,12 +19,12 @@ from lica_nipype import __version__
 from lica_nipype.compression import write_gzip
 from lica_nipype.images.cifti import write_cifti, write_labels
 from lica_nipype.images.grid import Mask, SurfaceGrid
+from lica_nipype.labels import as_cell
 from lica_nipype.store.names import sidecar
 
 GENERATED_BY = [{"Name": "lica-nipype", "Version": __version__}]
 
 _being_written: set[Path] = set()
-_NEEDS_QUOTES = re.compile(r'[\t\r\n"]')
 
 
 @contextmanager
@@ -56,15 +58,21 @@ def remove_partial_files(folder: Path) -> None:
             path.unlink(missing_ok=True)
 
 
+def link(source: Path, target: Path) -> None:
+    """Hard-link a file, or copy it if that fails. Links are safe: no output is edited in place."""
+    source = source.resolve() if source.is_symlink() else source
+    try:
+        if not target.parent.is_dir():
+            target.parent.mkdir(parents=True, exist_ok=True)
+        os.link(source, target)
+    except OSError:
+        with atomic(target) as temporary:
+            shutil.copyfile(source, temporary)
+
+
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
-
-
-def write_arrays(path: Path, /, **arrays: Any) -> None:
-    """Write named arrays as an uncompressed .npz file."""
-    with atomic(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, **arrays)
 
 
 def _plain(value: Any) -> Any:
@@ -93,8 +101,7 @@ def table_cell(value: Any) -> str:
     """Return a value as a TSV file holds it, with `n/a` for a missing one."""
     if isinstance(value, float):
         return "n/a" if math.isnan(value) else f"{value:.8g}"
-    text = "n/a" if value is None else str(value)
-    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+    return "n/a" if value is None else as_cell(str(value))
 
 
 def table_line(values: Iterable[Any]) -> str:
@@ -114,17 +121,6 @@ def write_table(path: Path, table: pd.DataFrame, description: str, **fields: Any
     rows = zip(*(column.tolist() for _, column in table.items()), strict=True)
     lines = (table_line(row) + "\n" for row in chain([table.columns], rows))
     write_lines(path, lines, description, **fields)
-
-
-def as_text(label: Any) -> Any:
-    """Put an apostrophe before a user's label that a spreadsheet would run as a formula."""
-    is_formula = isinstance(label, str) and re.match(r"\s*(?![-+]?[\d.]+\Z)[-+=@].", label, re.S)
-    return f"'{label}" if is_formula else label
-
-
-def with_text(table: pd.DataFrame, column: str) -> pd.DataFrame:
-    """Apply `as_text` to a column, if the table has it."""
-    return table.assign(**{column: table[column].map(as_text)}) if column in table else table
 
 
 def write_matrix(

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from nipype import Workflow
+from nipype.interfaces.base import Undefined
 
 from lica_nipype.interfaces import EMFit, Inference
 from lica_nipype.interfaces.report import Report
@@ -43,9 +44,9 @@ def init_group_wf(
     Returns
     -------
     nipype.Workflow
-        Its inputnode takes `reduced_files`. Its outputnode gives `output_dir`,
-        `decomposition_file`, `components_file`, `mask_file`, `statmap_files`, `table_files` and
-        `report_file`.
+        Its inputnode takes `reduced_files` and optionally `covariates`, a table from a node of
+        yours. Its outputnode gives `output_dir`, `decomposition_file`, `components_file`,
+        `mask_file`, `statmap_files`, `table_files` and `report_file`.
 
     Examples
     --------
@@ -69,10 +70,10 @@ def group_graph(
     """Build the group's graph for a study of a known `size`, which also holds the settings."""
     settings = size.settings
     shared = {"output_dir": root, "table_roots": [str(Path(x).absolute()) for x in table_roots]}
-    inputnode, outputnode = (
-        ports("inputnode", ["reduced_files"]),
-        ports("outputnode", GROUP_OUTPUTS),
-    )
+    inputnode = ports("inputnode", ["reduced_files", "covariates"])
+    outputnode = ports("outputnode", GROUP_OUTPUTS)
+    inputnode.inputs.covariates = settings.options().get("covariates", Undefined)
+    shared["covariates"] = None
     needs = size.fit(memory_gb, n_threads)
     fit = stage_node(EMFit, "fit", settings, needs, memory_gb=memory_gb, **shared)
     needs, provenance = size.inference(n_threads), settings.options()
@@ -81,7 +82,8 @@ def group_graph(
     )
     workflow = Workflow(name)
     workflow.connect([
-        (inputnode, fit, [("reduced_files", "reduced_files")]),
+        (inputnode, fit, [(x, x) for x in ("reduced_files", "covariates")]),
+        (inputnode, inference, [("covariates", "covariates")]),
         (fit, inference, [("model_file", "model_file")]),
         (inference, outputnode, [(x, x) for x in GROUP_OUTPUTS[:-1]]),
     ])  # fmt: skip

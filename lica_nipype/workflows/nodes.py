@@ -6,6 +6,7 @@ from typing import Any
 
 from nipype import IdentityInterface, Node
 
+from lica_nipype.errors import InputError
 from lica_nipype.settings import NETWORKS, SETTINGS, SURFACES, Settings
 from lica_nipype.stages.sizing import Needs
 from lica_nipype.store.dataset import check_ours
@@ -17,9 +18,11 @@ def settings_from(options: dict[str, Any]) -> Settings:
     """Check the options. Paths are made absolute, since each node runs in a folder of its own."""
     absolute = {}
     kinds = "FILE", "DIR", NETWORKS, SURFACES
-    for name in (k for k, x in SETTINGS.items() if x.metavar in kinds and options.get(k)):
+    for name in (k for k, x in SETTINGS.items() if x.metavar in kinds and k in options):
         paths = options[name] if isinstance(options[name], list | tuple) else [options[name]]
-        absolute[name] = [Path(path).expanduser().absolute() for path in paths]
+        if not all(isinstance(path, str | os.PathLike | None) for path in paths):
+            raise InputError(f"{name} is not a path. Save the table or image, and give its file.")
+        absolute[name] = [Path(path).expanduser().absolute() for path in paths if path] or None
     return Settings.from_options(options | absolute)
 
 
@@ -48,5 +51,5 @@ def stage_node(
     interface.inputs.trait_set(**{k: v for k, v in given.items() if v not in (None, [])})
     memory, minutes, n_threads = needs or Needs(0.5, 10)
     node = Node(interface, name, mem_gb=memory, n_procs=n_threads, run_without_submitting=not needs)
-    node.plugin_args = {"minutes": minutes}
+    node.plugin_args = {"minutes": minutes, "may_use_a_worker": True}
     return node

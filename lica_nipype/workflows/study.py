@@ -1,21 +1,24 @@
 """The workflow that takes a BIDS data set to a finished analysis, as the command does."""
 
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from bids.layout import BIDSLayout
 from nipype import Merge, Node, Workflow
+from nipype.interfaces.base import Undefined
 
 from lica_nipype.arrays import blocks
 from lica_nipype.errors import InputError
 from lica_nipype.inputs.ledger.entries import Inventory
-from lica_nipype.interfaces.ppca_whitening import ReduceVisits
+from lica_nipype.inputs.scans.runs import DETAILS
 from lica_nipype.plugins.resources import planning_processes
 from lica_nipype.stages.plan import Plan, make_plan
 from lica_nipype.stages.plan_visits import PlannedVisit
 from lica_nipype.workflows.group import GROUP_OUTPUTS, group_graph
-from lica_nipype.workflows.nodes import PathLike, ports, settings_from, stage_node
+from lica_nipype.workflows.nodes import PathLike, ports, settings_from
+from lica_nipype.workflows.participant import RUN_FILES, options_beside, participant_graph
 
 _GROUP_STAGES = {
     "fit": "finding each visit's networks",
@@ -34,6 +37,7 @@ def init_lica_wf(
     omp_nthreads: int = 1,
     mem_gb: float | None = None,
     name: str = "lica_wf",
+    denoiser: Any = None,
     **options: Any,
 ) -> Workflow:
     """Build the workflow that the command runs.
@@ -55,6 +59,10 @@ def init_lica_wf(
         The memory allowed. A study that would not fit in it is read from disk.
     name : str
         The workflow's name.
+    denoiser : Nipype interface or node, optional
+        Your own denoising, in the place of `ConfoundRegression`. It takes a person's `bold_files`
+        and gives `denoised_files`, in the same order. If it removes the mean, it should give
+        `mean_files` too. It also gets `confounds_files` and `mask_files`, if it has those inputs.
     **options
         The command's options, with underscores.
 
@@ -77,22 +85,48 @@ def init_lica_wf(
     if analysis_level not in ("participant", "group"):
         raise InputError(f"analysis_level is {analysis_level!r}: choose participant or group.")
     study = bids_dir if isinstance(bids_dir, BIDSLayout) else Path(bids_dir).absolute()
-    root, settings = Path(output_dir).absolute(), settings_from(options)
+    root, settings = Path(output_dir).absolute(), settings_from(options_beside(denoiser, options))
     plan = make_plan(study, root, analysis_level, settings, planning_processes())
-    return study_graph(name, plan, omp_nthreads, mem_gb)
+    if denoiser is not None:  # What it will give cannot be known yet.
+        plan.visits = [replace(x, stored=None) if x.runs else x for x in plan.visits]
+    return study_graph(name, plan, omp_nthreads, mem_gb, denoiser)
 
 
-def _people_graph(plan: Plan, number: int, people: list[list[PlannedVisit]], unit: str) -> Workflow:
+def _people_graph(
+    plan: Plan, number: int, people: list[list[PlannedVisit]], unit: str, denoiser: Any
+) -> Workflow:
     """Build the graph that denoises and reduces some people's visits, and may project them."""
     visits = [visit for own in people for visit in own]
     label = visits[0].record.visit[0]
+    name = f"sub_{label.replace('+', '_')}{f'_{number}' * ('+' in label)}_wf"
     needs = plan.size.reduction([visit.record.n_volumes for visit in visits])
-    runs, root = tuple(visit.inputs for visit in visits if not visit.stored), str(plan.output_dir)
-    node = stage_node(ReduceVisits, "reduce", plan.settings, needs, visits=runs, output_dir=root)
-    node.inputs.stored_files = [str(visit.stored.sidecar) for visit in visits if visit.stored]
-    node.plugin_args["progress"] = "Denoising" if runs else "Projecting", unit
-    workflow = Workflow(f"sub_{label.replace('+', '_')}{f'_{number}' * ('+' in label)}_wf")
-    workflow.add_nodes([node])
+    stored = [str(visit.stored.sidecar) for visit in visits if visit.stored]
+    inputs = {"stored_files": stored, "exclude": None}
+    workflow = participant_graph(
+        name, str(plan.output_dir), plan.settings, needs, denoiser, **inputs
+    )
+    runs = [
+        x for own in visits if not own.stored for x in zip(own.runs, own.record.runs, strict=True)
+    ]
+    inputnode, reduce = map(workflow.get_node, ("inputnode", "reduce"))
+    reduce.plugin_args["progress"] = "Denoising" if runs else "Projecting", unit
+    for kind in RUN_FILES:
+        paths = [(path := getattr(run, kind)) and str(path) for run, _ in runs]
+        setattr(inputnode.inputs, f"{kind}_files", paths)
+    inputnode.inputs.run_details = [
+        {key: getattr(run, key) for key in DETAILS}
+        if denoiser is None  # Its files may have any name, and no sidecar.
+        else {
+            "repetition_time": own.repetition_time,
+            "is_denoised": True,
+            "listed_as": (own.source, own.entities),
+        }
+        for run, own in runs
+    ]
+    if not runs:
+        workflow.remove_nodes(
+            [x for x in workflow._graph if x.name not in ("reduce", "outputnode")]
+        )
     return workflow
 
 
@@ -113,26 +147,33 @@ def _name_stages(workflow: Workflow, people: list[Workflow], plan: Plan) -> None
             node.plugin_args["stage"] = f"Stage {number} of {len(stages)}: {words}"
 
 
-def study_graph(name: str, plan: Plan, n_threads: int, memory_gb: float | None) -> Workflow:
+def study_graph(
+    name: str, plan: Plan, n_threads: int, memory_gb: float | None, denoiser: Any = None
+) -> Workflow:
     """Build the graph that carries out a plan."""
     everyone = (list(own) for _, own in groupby(plan.visits, lambda visit: visit.record.visit[0]))
     pending = [visits for visits in everyone if not _is_done(plan, visits)]
     size = -(-len(pending) // MOST_NODES)
     unit = "people" if size == 1 else f"batches of {size} people"
     batches = enumerate(blocks(len(pending), size))
-    people = [_people_graph(plan, number, pending[batch], unit) for number, batch in batches]
+    people = [
+        _people_graph(plan, number, pending[batch], unit, denoiser) for number, batch in batches
+    ]
     inputnode = ports("inputnode", ["reduced_files"])
     inputnode.inputs.reduced_files = [str(v.stored.sidecar) for v in plan.visits if v.stored]
     outputnode = ports("outputnode", ["reduced_files", *GROUP_OUTPUTS])
     # Nipype's cache takes files of one size and date for the same file, whatever their names.
     gather = Node(Merge(len(people) + 1), "gather", overwrite=True, run_without_submitting=True)
-    links = [(x, gather, [("reduce.reduced_files", f"in{n}")]) for n, x in enumerate(people, 2)]
+    links = [(x, gather, [("outputnode.reduced_files", f"in{n}")]) for n, x in enumerate(people, 2)]
     links.append((inputnode, gather, [("reduced_files", "in1")]))
     links.append((gather, outputnode, [("out", "reduced_files")]))
     if plan.level == "group":
         root, roots = str(plan.output_dir), plan.tables.roots
         group = group_graph("group_wf", root, roots, plan.size, n_threads, memory_gb)
-        group.get_node("fit").inputs.visit_keys = [visit.record.key for visit in plan.visits]
+        if denoiser is None:
+            group.get_node("fit").inputs.visit_keys = [visit.record.key for visit in plan.visits]
+        if plan.source:  # The plan has applied --exclude.
+            group.get_node("fit").inputs.exclude = Undefined
         group.get_node("inference").inputs.warnings = plan.warnings
         for node in map(group.get_node, ("fit", "inference")):
             node.inputs.inventory = Inventory(plan.inventory)

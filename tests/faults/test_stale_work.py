@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from lica_nipype import load_results
-from lica_nipype.store import fingerprint
+from lica_nipype.store import keys
 from tests.execution.commands import OPTIONS, differences, inputs, leftovers, run
 
 REUSED = "The fit is unchanged"
@@ -104,7 +104,7 @@ def test_changed_covariates_are_tested_without_a_refit(used):
 
 def test_another_version_reuses_nothing(tiny, tmp_path):
     out = tiny.copy_of_out(tmp_path)
-    said = run(tiny.study, out, prepare=lambda: setattr(fingerprint, "__version__", "99"))
+    said = run(tiny.study, out, prepare=lambda: setattr(keys, "__version__", "99"))
     assert "; 0 visits are already reduced" in said
     assert REUSED not in said
 

@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from lica_nipype.analysis.thresholds import Thresholded
 from lica_nipype.errors import InputError
 from lica_nipype.figures.cells import Cells
 from lica_nipype.figures.charts import MOST_PEOPLE, _courses
 from lica_nipype.phrases import number, p_value
 from lica_nipype.report.viewer import quantised
-from lica_nipype.results.thresholds import Thresholded
-from lica_nipype.results.wording import in_words
+from lica_nipype.report.wording import in_words
 from lica_nipype.settings import Modelling
 from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.parsing.expressions import bracket_text

@@ -10,9 +10,9 @@ from PIL import Image
 
 from lica_nipype import LicaWarning
 from lica_nipype.cli.closing import closing_lines
-from lica_nipype.results.plots import plot_finding
-from lica_nipype.results.summary import Finding, findings_by_place, ruled_out
-from lica_nipype.results.wording import sentence
+from lica_nipype.report.plots import plot_finding
+from lica_nipype.report.summary import Finding, findings_by_place, ruled_out
+from lica_nipype.report.wording import sentence
 from tests.report.trees import MARKUP, MATHS, analyse, page_of, text_of, texts_in, write_volumes
 
 NUMBER = r"([-+\N{MINUS SIGN}]?[\d.]+(?:e[-+\N{MINUS SIGN}]\d+)?%?)"

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from lica_nipype import LongitudinalICA
+from lica_nipype.analysis.contrasts import run_contrast
 from lica_nipype.images.grid import Mask, VolumeGrid
-from lica_nipype.results.contrasts import run_contrast
 from lica_nipype.settings import Testing as Options
 from lica_nipype.stats.design.contrasts import make_contrast
 

@@ -99,7 +99,7 @@ def test_an_empty_cell_skips_a_standard_contrast_and_refuses_an_asked_one():
         named_contrasts(
             design, ["late: [group=AD, session=y2] - [group=CN, session=y2]"], "--contrast"
         )
-    assert [len(each.weights) for each in omnibus_contrasts(design, set())] == [2, 1, 3]
+    assert [len(each.weights) for each in omnibus_contrasts(design)] == [2, 1, 3]
 
 
 def test_a_cell_of_one_person_is_not_tested():

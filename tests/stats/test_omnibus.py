@@ -20,7 +20,7 @@ def noise(design, n_voxels, seed=0):
 
 
 def omnibus(design, maps, name, **options):
-    (contrast,) = (x for x in omnibus_contrasts(design, set()) if x.name == name)
+    (contrast,) = (x for x in omnibus_contrasts(design) if x.name == name)
     model = LinearModel(maps, design, Variances(np.zeros(1), np.ones(1)))
     options = Options(**{"n_permutations": 0} | options)
     return model.test(contrast, options, np.ones(maps.shape[1:], bool), GEOMETRY)

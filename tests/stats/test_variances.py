@@ -80,7 +80,7 @@ class Dense:
 
 
 def contrasts_of(design):
-    return [make_contrast(design, "decline", DECLINE), *omnibus_contrasts(design, set())]
+    return [make_contrast(design, "decline", DECLINE), *omnibus_contrasts(design)]
 
 
 def test_two_complete_groups_give_welchs_statistic():

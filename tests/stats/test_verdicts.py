@@ -38,7 +38,7 @@ def share(verdicts, words):
 def test_true_findings_are_robust_and_those_made_by_motion_are_not(is_omnibus):
     case = Case()
     if is_omnibus:
-        case.contrast = omnibus_contrasts(case.design, set())[0]
+        case.contrast = omnibus_contrasts(case.design)[0]
     assert np.mean([x == (True, None) for x in case.verdicts(3.0 * case.is_late)]) >= 0.9
     case.motion *= 1 + case.is_late
     verdicts = case.verdicts(20 * case.motion)

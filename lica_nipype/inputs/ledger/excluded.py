@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
-from lica_nipype.errors import InputError, Problems
+from lica_nipype.errors import InputError, Problems, warn
 from lica_nipype.inputs.ledger.unusable import Exclusions
 from lica_nipype.inputs.tables.listings import Listed, read_listing
 from lica_nipype.labels import Labels, loose_label
@@ -63,12 +63,7 @@ class ExclusionList:
 
         Only the labels of `unlisted` people are known, and not their runs.
         """
-        problems = Problems()
-        for row in self.rows:
-            with problems.gather():
-                self._check(row, unlisted)
-        del problems.found[10:]
-        problems.raise_any()
+        Problems.each(lambda row: self._check(row, unlisted), self.rows)
 
     def _check(self, row: Listed, unlisted: Collection[str]) -> None:
         people = self._people.matching(written := row.get("participant_id"))
@@ -103,6 +98,13 @@ def exclude_stored(path: Path, exclusions: Exclusions) -> None:
     """Leave out the reduced visits that --exclude names. One run cannot be taken out of them."""
     records = exclusions.records
     listed = ExclusionList(path, (run.entities for record in records for run in record.runs))
+    try:
+        listed.check()
+    except InputError as error:
+        warn(
+            "Some rows of --exclude name nothing that was reduced, and so leave nothing out. That "
+            f"is right only if it was left out before. {' '.join(error.problems[:3])}"
+        )
     for index, record in enumerate(records):
         reasons = [listed.reason(run.entities) for run in record.usable_runs or record.runs]
         if None not in reasons:

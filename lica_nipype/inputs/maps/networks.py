@@ -15,6 +15,7 @@ from lica_nipype.model.templates import check_maps
 from lica_nipype.phrases import some
 from lica_nipype.settings import Fitting, Sample, flag
 from lica_nipype.store.fits import StoredFit
+from lica_nipype.store.keys import fingerprint
 from lica_nipype.store.names import group_files
 from lica_nipype.store.reductions import VisitRecord
 
@@ -27,23 +28,22 @@ def resolved(fitting: Fitting, is_scale_given: bool = False) -> Fitting:
         return fitting
     if not fitting.projects:
         return fitting.for_networks(ImageFile.open(Path(fitting.networks)).n_volumes, True)
-    record = open_source(Path(fitting.networks)).record
+    record = open_source(fitting).record
     what = f"the networks in {fitting.networks}"
     fitting = fitting.on_scale_of(record.options["voxel_scale"], what, is_scale_given)
     return fitting.for_networks(record.n_components, "Template" in record.networks)
 
 
-def open_source(path: Path) -> StoredFit:
+def open_source(fitting: Fitting) -> StoredFit:
     """Open the analysis that defined the networks, given a folder or its decomposition file."""
+    path = Path(fitting.networks or "")
     files = [path] if path.is_file() else sorted(group_files(path, "*_decomposition.json"))
     if not files or not files[0].name.endswith("_decomposition.json"):
         raise InputError(
             f"--networks {path} is neither a folder with a finished analysis nor a .nii or .nii.gz "
             "image. Give the OUTPUT_DIR of a `group` run, or a template."
         )
-    found = [
-        StoredFit.open(x.with_name(x.name.replace("_decomposition.", "_model."))) for x in files
-    ]
+    found = list(map(StoredFit.beside, files))
     found = [x for x in found if "Analysis" not in x.record.networks] or found
     found = [x for x in found if x.record.desc == "lica"] or found
     if len(found) > 1:
@@ -54,7 +54,7 @@ def open_source(path: Path) -> StoredFit:
     if "Analysis" not in (origin := found[0].record.networks):
         return found[0]
     first = Path(origin["Analysis"])
-    if first.is_file() and (source := open_source(first)).record.key == origin["Key"]:
+    if first.is_file() and (source := StoredFit.beside(first)).record.key == origin["Key"]:
         return source
     raise InputError(
         f"The networks of {path} came from {first}, which has moved or changed. Give --networks "
@@ -130,6 +130,9 @@ class Template:
                 "for each network."
             )
         return cls(path, file.grid, maps)
+
+    def describe(self) -> dict[str, str | None]:
+        return {"Template": str(self.path), "Key": fingerprint(self.path)}
 
     def check_space(self, grid: Grid, space: str | None) -> None:
         """Refuse a template that cannot be put on `grid`, and warn if it names another space."""

@@ -18,6 +18,7 @@ from lica_nipype.labels import (
     LABEL,
     STUDY_ENTITIES,
     Labels,
+    is_another_number,
     natural_key,
     parse_entities,
     plain_label,
@@ -110,7 +111,7 @@ def _run(row: Listed, root: Path) -> Run:
         paths["bold"],
         paths.get("confounds"),
         None if step else find_sidecar(paths["bold"]),
-        step,
+        repetition_time=step,
         is_denoised="confounds" not in paths,
         listed_as=(row.get("bold"), entities),
         entities=entities,
@@ -146,12 +147,15 @@ def _check_together(rows: list[Listed], runs: list[Run]) -> None:
                 )
             if is_series(run.bold) != is_series(runs[0].bold):
                 raise row.error("the table mixes NIfTI and CIFTI images. List one kind.")
-            written = row.get("participant_id").removeprefix("sub-")
-            if spelt.setdefault(run.subject, written) != written:
-                raise row.error(
-                    f"{written} and {spelt[run.subject]} would both be sub-{run.subject}. Spell "
-                    "them alike, or rename one."
-                )
+            for key, column in (("sub", "participant_id"), ("ses", "session_id")):
+                written, name = row.get(column).removeprefix(f"{key}-"), run.entities.get(key)
+                other = spelt.setdefault(f"{key}-{name}", written)
+                is_apart = key == "sub" or any(is_another_number(key, x) for x in (written, other))
+                if other != written and is_apart:
+                    raise row.error(
+                        f"{written} and {other} would both be {key}-{name}. Spell them alike, or "
+                        "rename one."
+                    )
             for path, own in zip(paths, named, strict=True):
                 people, visits = (x.matching(own.get(key, "")) for key, x in labels.items())
                 if people and run.subject not in people:

@@ -1,6 +1,7 @@
 """Planning a run: what its header, sidecar and confounds say. No voxel is read."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,24 +11,26 @@ import numpy as np
 from lica_nipype.arrays import BoolArray
 from lica_nipype.denoise.operator import (
     Nuisance,
-    effective_frames,
     kept_frames,
     stop_band,
 )
 from lica_nipype.errors import InputError, Problems, collect_warnings, warn
-from lica_nipype.files import read_json
+from lica_nipype.files import opened_files, read_json
 from lica_nipype.images.reading import ImageFile
 from lica_nipype.inputs.scans.confounds import MOTION, Confounds, read_confounds
 from lica_nipype.inputs.scans.xcpd import read_motion, read_outliers
 from lica_nipype.labels import parse_entities
 from lica_nipype.settings import AUTO, Denoising
-from lica_nipype.store.fingerprint import fingerprint, key_of
-from lica_nipype.store.operators import RunOperator
+from lica_nipype.store.keys import key_of
+from lica_nipype.store.names import sidecar
+from lica_nipype.store.operators import PlannedRun
 from lica_nipype.store.reductions import RunRecord
 
 UNTOUCHED = Denoising("none", fd_thresh=0, dummy_scans=0, min_time=0, lower_bpf=0, smoothing=0)
 """The denoising that removes only the mean."""
 LONGEST_TR = 30.0
+DETAILS = ("repetition_time", "is_denoised", "is_spared", "listed_as")
+"""The fields of `RunFiles` that are not files."""
 
 
 @dataclass(frozen=True)
@@ -37,12 +40,12 @@ class RunFiles:
     bold: Path
     confounds: Path | None = None
     sidecar: Path | None = None
+    outliers: Path | None = None
+    """XCP-D's table of the volumes that it censored."""
     repetition_time: float | None = None
     """If given, it is used in place of the sidecar's."""
     is_denoised: bool = False
     """Whether another pipeline has denoised it. `confounds` is then XCP-D's table of motion."""
-    outliers: Path | None = None
-    """XCP-D's table of the volumes that it censored."""
     is_spared: bool = False
     """Whether the study's denoising is only for its other runs."""
     listed_as: tuple[str, dict[str, str]] | None = None
@@ -53,42 +56,9 @@ class RunFiles:
         """The run's name in tables and messages."""
         return self.listed_as[0] if self.listed_as else self.bold.name
 
-    def key(self, settings: Denoising) -> str:
-        """Return a key that changes with the files and with how they are denoised."""
-        files = map(fingerprint, (self.bold, self.confounds, self.sidecar, self.outliers))
-        facts = self.repetition_time, self.is_denoised, self.is_spared, self.listed_as
-        return key_of(self.bold.name, *files, *facts, temporal_options(settings))
-
 
 def temporal_options(settings: Denoising) -> dict[str, Any]:
     return {name: value for name, value in settings.options().items() if name != "smoothing"}
-
-
-@dataclass(frozen=True, repr=False)
-class PlannedRun:
-    """All that denoising needs to know of a run beside its image."""
-
-    key: str
-    record: RunRecord
-    options: dict[str, Any]
-    warnings: list[str]
-    nuisance: Nuisance
-    present: BoolArray
-    """For each acquired frame, whether the image still has it. XCP-D can remove censored ones."""
-
-    def __deepcopy__(self, _: object) -> "PlannedRun":
-        """Nipype copies a graph several times, and a plan never changes."""
-        return self
-
-    def built(self) -> RunOperator:
-        """Build the temporal operator, and complete the record with what it shows."""
-        nuisance, operator = self.nuisance, self.nuisance.operator()
-        record = replace(self.record, band_share=operator.band_share)
-        if nuisance.kept.any():
-            frames = effective_frames(operator, nuisance.repetition_time, nuisance.band)
-            record = replace(record, effective_frames=frames)
-        operator = replace(operator, kept=operator.kept[self.present])
-        return RunOperator(self.key, record, self.options, self.warnings, operator)
 
 
 def _repetition_time(files: RunFiles, image: ImageFile) -> float:
@@ -164,7 +134,20 @@ def _read(files: RunFiles, settings: Denoising) -> tuple[RunRecord, Nuisance, Bo
         present, censored = read_outliers(files.outliers, n_volumes)
         confounds = _confounds(files, settings, len(present))
     problems.raise_any()
-    return *plan_frames(files, settings, step, confounds, present, censored), present
+    smoothed, zeroed = _as_written(files.bold)
+    censored = censored | np.isin(np.arange(len(censored)), zeroed)
+    record, nuisance = plan_frames(files, settings, step, confounds, present, censored)
+    return replace(record, smoothed=smoothed), nuisance, present
+
+
+def _as_written(bold: Path) -> tuple[float, list[int]]:
+    """Return the smoothing and the censored volumes that `write_denoised` notes beside an image."""
+    with suppress(InputError, TypeError, ValueError):
+        noted = read_json(sidecar(bold))
+        return float(noted.get("SmoothingFWHM", 0)), list(
+            map(int, noted.get("CensoredVolumes", []))
+        )
+    return 0.0, []
 
 
 def plan_frames(
@@ -232,10 +215,11 @@ def _why_unusable(record: RunRecord, settings: Denoising) -> str | None:
     return None
 
 
-def plan_run(files: RunFiles, settings: Denoising, key: str | None = None) -> PlannedRun:
-    """Read and check a run's small files. `key` is `files.key(settings)`, if that is known."""
-    key = key or files.key(settings)
-    with collect_warnings() as warnings:
-        own = replace(UNTOUCHED, min_time=settings.min_time) if files.is_spared else settings
+def plan_run(files: RunFiles, settings: Denoising) -> PlannedRun:
+    """Read and check a run's header and small files. Its warnings are kept, and not yet raised."""
+    own = replace(UNTOUCHED, min_time=settings.min_time) if files.is_spared else settings
+    with collect_warnings(quietly=True) as warnings, opened_files() as inputs:
         record, nuisance, present = _read(files, own)
-    return PlannedRun(key, record, temporal_options(settings), warnings, nuisance, present)
+    options, details = temporal_options(settings), [getattr(files, name) for name in DETAILS]
+    key = key_of(files.bold.name, details, options, inputs)
+    return PlannedRun(key, record, options, warnings, nuisance, present)

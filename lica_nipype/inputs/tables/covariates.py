@@ -1,5 +1,6 @@
 """The covariates of a study's visits, as a data frame."""
 
+import os
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
 
@@ -50,6 +51,11 @@ def _why_absent(absent: list[str], tables: StudyTables) -> list[str]:
     found = [each.table for each in (*tables.sources, *tables.unusable) if each.table]  # type: ignore[attr-defined]
     if not found:
         roots = tables.where.roots
+        if roots and not any(map(os.path.isdir, roots)):
+            return [
+                f"The study's tables were in {roots[0]}, which has been moved or removed. Give "
+                f"`covariates`, a table that has {some(absent)}."
+            ]
         places = f"in {some(roots)}" if roots else "nowhere, as no folder was given"
         return [
             f"No table gives {some(absent)}. participants.tsv, sub-*/sub-*_sessions.tsv and "

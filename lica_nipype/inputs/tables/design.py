@@ -1,7 +1,10 @@
 """From a study's tables to its design."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
@@ -42,6 +45,19 @@ def with_session_ids(table: pd.DataFrame) -> pd.DataFrame:
     """Spell sessions as BIDS tables do, so that users can join all the tables that they get."""
     ids = [f"ses-{label}" if label else None for label in table[SESSION]]
     return table.assign(**{SESSION: ids}).rename(columns={SESSION: "session_id"})
+
+
+@contextmanager
+def as_files(tables: Sequence[Path | pd.DataFrame]) -> Iterator[list[str]]:
+    """Yield the tables' paths. A data frame is saved for the while, to be checked as files are."""
+    with TemporaryDirectory() as folder:
+        frames = {n: x for n, x in enumerate(tables) if isinstance(x, pd.DataFrame)}
+        paths = [
+            f"{folder}/DataFrame-{n}.tsv" if n in frames else str(x) for n, x in enumerate(tables)
+        ]
+        for n, frame in frames.items():
+            frame.to_csv(paths[n], sep="\t", index=any(frame.index.names), na_rep="n/a")
+        yield paths
 
 
 def read_design(

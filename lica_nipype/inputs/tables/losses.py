@@ -94,6 +94,5 @@ def contrasts_to_test(
             "to --constant-terms, or name a test that the data allow with --contrast. For maps "
             "alone, give --predict in its place."
         )
-    for warning in skipped:
-        warn(warning)
+    warn(*skipped)
     return tests, predictions

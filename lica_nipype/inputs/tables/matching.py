@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
-from lica_nipype.labels import Labels, loose_label, parse_entities
+from lica_nipype.labels import Labels, is_another_number, loose_label, parse_entities
 
 ALTERED_NUMBERS, NUMBERS, NAMES = range(3)
 """How much a match proves. Numbers can match by chance, the more so if they had to be altered."""
@@ -78,7 +78,8 @@ class Matcher:
         best = Match({x: own for x in distinct if (own := self._plain.matching(x))}, 0)
         if len(best.found) < len(distinct) and len(best.labels) < len(self.labels):
             least = max(min(2, len(self.labels)), min(len(self.labels), len(distinct)) / 2)
-            for found in self._other_readings(distinct):
+            unsigned = {x for x in distinct if not is_another_number("sub", x)}
+            for found in self._other_readings(unsigned):
                 if len((other := Match(found, 0)).labels) >= max(least, len(best.labels) + 1):
                     best = other
         return Match(best.found | self._baseline(distinct, best), self._proof(best))

@@ -1,4 +1,4 @@
-"""Warn when a contrast compares scans of unequal quality.
+"""The concern that a contrast compares scans of unequal quality.
 
 A scan with less data or more noise has lower values inside every network. If quality differs
 between groups or visits, that looks like an effect. The default maps are corrected for it, and the
@@ -14,11 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from lica_nipype.arrays import BoolArray, FloatArray, IntArray
-from lica_nipype.errors import warn
-from lica_nipype.stats.design.contrasts import Contrast
+from lica_nipype.arrays import FloatArray
+from lica_nipype.stats.checks.concerns import Concern, raised
+from lica_nipype.stats.design.contrasts import Contrast, scan_shares
 from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.models.families import measure_table
+from lica_nipype.stats.models.group import GroupModel
 
 # The largest relative gaps that draw no warning.
 _MOST_IN_DIMENSIONS = 0.15
@@ -32,32 +33,42 @@ _CORRECTED_IN_FIT = 0.12
 _FIT_FOR_LENGTH = 0.25
 _MOST_IN_REPETITION_TIME = 0.05
 _LEVEL = 0.01
-_MOST_PREDICTED = 0.075
 
+_BEYOND = "very unlike length or noise"
 _WARNINGS = {
-    "dimensions": "These contrasts compare scans with unlike amounts of data: {}. A scan with "
-    "fewer usable volumes has weaker maps, which can pass for an effect. Add --constant-terms "
-    "log_dimensions or, if the protocol changed, cut the runs to one length.",
-    "noise": "In these contrasts most networks stand out less from the noise on one side: {}. "
-    "Another scanner or more motion does that, and it can pass for an effect inside every "
+    "unlike amounts of data": "These contrasts compare scans with unlike amounts of data: {}. A "
+    "scan with fewer usable volumes has weaker maps, which can pass for an effect. Add "
+    "--constant-terms log_dimensions or, if the protocol changed, cut the runs to one length.",
+    "unlike noise": "In these contrasts most networks stand out less from the noise on one side: "
+    "{}. Another scanner or more motion does that, and it can pass for an effect inside every "
     "network. A large true change does it too. Check what you find with --map-scale signal.",
-    "beyond correction": "These contrasts compare scans of very unlike length or noise: {}. Maps "
-    "and regions are corrected for that, but at this size part of it can still pass for a change "
-    "in strength or connectivity. Report it as a confound, and see whether the finding stays when "
-    "the worst scans are left out.",
-    "repetition": "These contrasts compare scans with unlike repetition times: {}. That can pass "
-    "for an effect on maps and on strength. Put the protocol in --constant-terms or, if it "
-    "coincides with the contrast, report it as a confound.",
+    _BEYOND: "These contrasts compare scans of very unlike length or noise: {}. Maps and regions "
+    "are corrected for that, but at this size part of it can still pass for a change in strength "
+    "or connectivity. Report it as a confound, and see whether the finding stays when the worst "
+    "scans are left out.",
+    "unlike repetition times": "These contrasts compare scans with unlike repetition times: {}. "
+    "That can pass for an effect on maps and on strength. Put the protocol in --constant-terms or, "
+    "if it coincides with the contrast, report it as a confound.",
 }
 
 
-def warn_of_imbalance(
+def check_model(
+    model: GroupModel, contrasts: Sequence[Contrast], visits: Sequence[Mapping[str, Any]] = ()
+) -> list[Concern]:
+    """Warn of unequal scans and of what cannot be tested, now that the scans are fitted."""
+    fits = None if model.is_signal else model.fit.scan_fits
+    found = check_balance(model.design, contrasts, visits, fits, model.is_corrected)
+    model.warn_of_untested(contrasts)
+    return found
+
+
+def check_balance(
     design: Design,
     contrasts: Sequence[Contrast],
     visits: Sequence[Mapping[str, Any]] = (),
     scan_fits: FloatArray | None = None,
     is_corrected: bool = False,
-) -> None:
+) -> list[Concern]:
     """Warn of contrasts that compare scans of unequal length, repetition time or noise.
 
     `visits` gives each scan's log dimensions and repetition time, which are known before the fit.
@@ -66,7 +77,7 @@ def warn_of_imbalance(
     own = [visits[row] for row in design.rows] if visits else [{}] * len(design.rows)
     amounts = np.array([visit.get("log_dimensions", 0) for visit in own])
     steps = np.log([visit.get("repetition_time", 1) for visit in own])
-    found: dict[str, list[str]] = {cause: [] for cause in _WARNINGS}
+    found: dict[str, dict[str, float]] = {cause: {} for cause in _WARNINGS}
     most_in_dimensions, most_in_fit, for_length = _MOST_IN_DIMENSIONS, _MOST_IN_FIT, 0.0
     if is_corrected:
         in_fit = _CORRECTED_IN_FIT * min(1, np.sqrt(100 / len(design.subjects)))
@@ -74,44 +85,29 @@ def warn_of_imbalance(
         for_length = _FIT_FOR_LENGTH
     for contrast in contrasts:
         if (gap := np.expm1(_gap(design, contrast, steps))) > _MOST_IN_REPETITION_TIME:
-            found["repetition"].append(f"{contrast.name} (by {gap:.0%})")
+            found["unlike repetition times"][contrast.name] = gap
         log_gap = _gap(design, contrast, amounts)
-        cause, gap = "dimensions", np.expm1(log_gap)
+        cause, gap = "unlike amounts of data", np.expm1(log_gap)
         if gap <= most_in_dimensions:
             most = most_in_fit + for_length * log_gap
-            cause, gap = "noise", _gap_in_fit(design, contrast, scan_fits, most)
+            cause, gap = "unlike noise", _gap_in_fit(design, contrast, scan_fits, most)
         if gap > 0:
-            cause = "beyond correction" if is_corrected else cause
-            found[cause].append(f"{contrast.name} (by {gap:.0%})")
-    for cause, named in found.items():
-        if named:
-            warn(_WARNINGS[cause].format(", ".join(named)))
-
-
-def too_predicted(
-    design: Design, contrast: Contrast, missing: IntArray, shape: tuple[int, ...]
-) -> BoolArray:
-    """Return a mask (voxels,) of where the contrast relies too much on predicted values.
-
-    A voxel is marked if several scans lack it and those scans carry much of the contrast's weight.
-    Predictions lean towards the study's mean, so a lasting difference would look like a change.
-    """
-    scans, voxels = missing
-    shares = np.zeros((len(contrast.weights), shape[0]))
-    shares[:, design.rows] = np.abs(_shares(design, contrast))
-    carried = np.max([np.bincount(voxels, row[scans], shape[2]) for row in shares], axis=0)
-    return (carried > _MOST_PREDICTED) & (np.bincount(voxels, minlength=shape[2]) > 1)
-
-
-def _shares(design: Design, contrast: Contrast) -> FloatArray:
-    """Return each scan's weight in the contrast (rows, scans). A row's absolute sum is 1."""
-    weights = contrast.weights @ np.linalg.pinv(design.matrix)
-    return weights / np.abs(weights).sum(axis=1, keepdims=True)
+            found[_BEYOND if is_corrected else cause][contrast.name] = gap
+    return raised(
+        Concern(
+            f"scans of {cause}",
+            _WARNINGS[cause].format(", ".join(f"{x} (by {gap:.0%})" for x, gap in gaps.items())),
+            contrasts=list(gaps),
+            spares=("region", "cluster") if cause == _BEYOND else (),
+        )
+        for cause, gaps in found.items()
+        if gaps
+    )
 
 
 def _gap(design: Design, contrast: Contrast, values: FloatArray) -> float:
     """Return the difference in `values` between the scans that the contrast adds and subtracts."""
-    return float(np.abs(2 * _shares(design, contrast) @ (values - values.mean())).max())
+    return float(np.abs(2 * scan_shares(design, contrast) @ (values - values.mean())).max())
 
 
 def _gap_in_fit(design: Design, contrast: Contrast, fits: FloatArray | None, most: float) -> float:

@@ -1,12 +1,13 @@
 """The checks that every reviewer asks of a finding, and a verdict in words.
 
 A finding's test is repeated without each person, with motion and the number of usable volumes as
-covariates, and on the people who came to every visit. Each check asks what share of the effect is
-kept, since a true finding near the threshold loses its p under any small change. An omnibus test's
-effect is measured along the direction in which it was found. No check changes a result.
+covariates, on the people who came to every visit, and without the scans that drew a concern. Each
+check asks what share of the effect is kept, since a true finding near the threshold loses its p
+under any small change. An omnibus test's effect is measured along the direction in which it was
+found. No check changes a result.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,12 +15,14 @@ import numpy as np
 from scipy import special
 
 from lica_nipype.arrays import BoolArray, FloatArray, IntArray
+from lica_nipype.labels import visit_name
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.variances import fit_variances
 from lica_nipype.phrases import listed, some
+from lica_nipype.stats.checks.concerns import Concern
 from lica_nipype.stats.checks.dropout import attendance
 from lica_nipype.stats.design.contrasts import Contrast
-from lica_nipype.stats.design.matrix import SUBJECT, Design
+from lica_nipype.stats.design.matrix import SESSION, SUBJECT, Design
 from lica_nipype.stats.sandwich import Sandwich
 from lica_nipype.stats.significance import ALPHA
 
@@ -138,8 +141,13 @@ class Checks:
         is_unknown = np.isnan(values) * 1.0
         return [*self._design.subjects.split(scores), is_unknown - is_unknown.mean()]
 
-    def judge(self, values: Mapping[str, FloatArray], contrast: Contrast) -> dict[str, Verdict]:
-        """Return a verdict on each finding, given the values (modelled scans,) that were tested."""
+    def judge(
+        self, values: Mapping[str, FloatArray], contrast: Contrast, concerns: Sequence[Concern] = ()
+    ) -> dict[str, Verdict]:
+        """Return a verdict on each finding, given the values (modelled scans,) that were tested.
+
+        `concerns` are those that could explain these findings.
+        """
         if not values:
             return {}
         tests = _Tests(np.column_stack(list(values.values())).astype(float), self._design, contrast)
@@ -149,6 +157,7 @@ class Checks:
             *self._without_each(tests),
             *self._with_covariates(tests, skipped),
             *self._in_complete_people(tests, skipped),
+            *(failure for concern in concerns for failure in self._despite(concern, tests)),
         ):
             failed[index].append(words)
         notes = [f"not checked for {each}" for each in skipped]
@@ -190,6 +199,17 @@ class Checks:
             for index in np.flatnonzero(repeat.fails & ~has_failed):
                 fate = _fate(repeat.kept[index])
                 yield int(index), f"{fate} when {listed(made)} are both allowed for"
+
+    def _despite(self, concern: Concern, tests: _Tests) -> Iterator[tuple[int, str]]:
+        visits = self._design.table[[SUBJECT, SESSION]].to_numpy()
+        names = [visit_name(x.removeprefix("sub-"), session or None) for x, session in visits]
+        others = np.flatnonzero(~np.isin(names, concern.scans))
+        repeat = tests.again(others, []) if concern.scans and len(others) else None
+        for index in range(tests.values.shape[1]):
+            if repeat and repeat.fails[index]:
+                yield index, f"{_fate(repeat.kept[index])} without {concern.what}"
+            elif not repeat or repeat.p[index] >= ALPHA:
+                yield index, f"may come from {concern.what}"
 
     def _in_complete_people(self, tests: _Tests, skipped: list[str]) -> Iterator[tuple[int, str]]:
         if self._is_complete.all():

@@ -7,10 +7,10 @@ import numpy as np
 
 from lica_nipype.arrays import FloatArray
 from lica_nipype.errors import InputError, Problems
+from lica_nipype.labels import as_names
 from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.parsing.expressions import (
     WeightedBrackets,
-    file_label,
     parse_expression,
     split_name,
 )
@@ -40,6 +40,12 @@ class Contrast:
     def parts(self) -> tuple[FloatArray, ...]:
         """The sets of rows that are tested separately."""
         return self.apart or (self.weights,)
+
+
+def scan_shares(design: Design, contrast: Contrast) -> FloatArray:
+    """Return each scan's weight in the contrast (rows, scans). A row's absolute sum is 1."""
+    weights = contrast.weights @ np.linalg.pinv(design.matrix)
+    return weights / np.abs(weights).sum(axis=1, keepdims=True)
 
 
 def combined_row(design: Design, brackets: WeightedBrackets) -> FloatArray:
@@ -92,10 +98,9 @@ def make_contrast(
 
 def named_contrasts(design: Design, texts: Sequence[str], option: str) -> list[Contrast]:
     """Build a contrast from each text of the form 'NAME: EXPRESSION'."""
-    problems, taken, found = Problems(), set[str](), []
-    for text in texts:
+    problems, found = Problems(), []
+    for text, name in zip(texts, as_names([x.partition(":")[0] for x in texts]), strict=True):
         with problems.gather():
-            name, expression = split_name(text, option)
-            found.append(make_contrast(design, file_label(name, taken), expression, option))
+            found.append(make_contrast(design, name, split_name(text, option)[1], option))
     problems.raise_any()
     return found

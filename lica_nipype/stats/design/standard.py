@@ -1,6 +1,6 @@
 """The questions asked of every study: the standard contrasts and the omnibus tests."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import combinations
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import numpy as np
 
 from lica_nipype.arrays import FloatArray
 from lica_nipype.errors import InputError, Problems, warn
+from lica_nipype.labels import as_names
 from lica_nipype.settings import Questions
 from lica_nipype.stats.design.contrasts import (
     Contrast,
@@ -20,7 +21,7 @@ from lica_nipype.stats.design.contrasts import (
 from lica_nipype.stats.design.curves import Curve
 from lica_nipype.stats.design.factors import Categorical, Numeric
 from lica_nipype.stats.design.matrix import SESSION, Design
-from lica_nipype.stats.parsing.expressions import WeightedBrackets, bracket_text, file_label
+from lica_nipype.stats.parsing.expressions import WeightedBrackets, bracket_text
 
 Pattern = dict[str, str]
 _Sum = list[tuple[int, Pattern]]
@@ -183,16 +184,14 @@ class _Standard:
 
 def standard_contrasts(design: Design) -> list[Contrast]:
     """Return the standard contrasts. Any that cannot be estimated is skipped with a warning."""
-    taken, found = set[str](), []
-    for name, parts in _Standard(design).contrasts():
-        label = file_label(name, taken)
-        if label != file_label(name, set()):
-            warn(f"{label} is {_text(parts)}. Its last digit only tells it from a name like it.")
+    listed, found = list(_Standard(design).contrasts()), []
+    taken = as_names([name for name, _ in listed])
+    for label, (_, parts) in zip(taken, listed, strict=True):
         try:
             found.append(single_contrast(design, label, _text(parts), _brackets(parts)))
         except InputError as error:
             warn(f"The standard contrast {label} is skipped: {error}.")
-    return found + _omnibus_tests(design, _Standard(design).curves(), taken)
+    return found + _omnibus_tests(design, list(_Standard(design).curves()), taken)
 
 
 def _independent(design: Design, candidates: list[_Sum]) -> Iterator[tuple[FloatArray, str]]:
@@ -219,17 +218,18 @@ def _omnibus(design: Design, label: str, test: _Omnibus) -> Contrast:
     return Contrast(label, expression, weights, True, test.is_slope, parts)
 
 
-def omnibus_contrasts(design: Design, taken: set[str], with_curves: bool = True) -> list[Contrast]:
+def omnibus_contrasts(
+    design: Design, taken: Sequence[str] = (), with_curves: bool = True
+) -> list[Contrast]:
     """Return the omnibus tests. Each covers only the differences that the design can estimate."""
     standard = _Standard(design)
     tests = [*standard.omnibus(), *(standard.curves() if with_curves else ())]
     return _omnibus_tests(design, tests, taken)
 
 
-def _omnibus_tests(design: Design, tests: Iterable[_Omnibus], taken: set[str]) -> list[Contrast]:
+def _omnibus_tests(design: Design, tests: list[_Omnibus], taken: Sequence[str]) -> list[Contrast]:
     found = []
-    for test in tests:
-        label = file_label(test.name, taken)
+    for label, test in zip(as_names([test.name for test in tests], taken), tests, strict=True):
         try:
             found.append(_omnibus(design, label, test))
         except InputError as error:
@@ -253,6 +253,6 @@ def asked_contrasts(design: Design, questions: Questions) -> tuple[list[Contrast
         )
     tests = tests or standard_contrasts(design)
     if questions.omnibus:  # The standard contrasts already hold the tests of curves.
-        taken = {test.name.lower() for test in tests}
+        taken = [test.name for test in tests]
         tests += omnibus_contrasts(design, taken, with_curves=bool(questions.contrast))
     return tests, predictions

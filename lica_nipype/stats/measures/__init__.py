@@ -1,1 +1,25 @@
-"""x"""
+"""The measures: what is tested in each visit beside its maps.
+
+The tests, the tables of values and findings, the verdicts and the report all loop over `MEASURES`.
+A new one is a file like `strength.py`, and a line here.
+"""
+
+from lica_nipype.arrays import FloatArray
+from lica_nipype.settings import Testing
+from lica_nipype.stats.measures import clusters, connectivity, regions, strength
+from lica_nipype.stats.measures.base import Kind, Measure
+from lica_nipype.stats.models.group import GroupModel
+
+MEASURES: tuple[Measure, ...] = (
+    REGIONS := regions.Regions(),
+    strength.Strength(),
+    connectivity.Connectivity(),
+)
+CLUSTERS = clusters.Clusters()
+KINDS: dict[str, Kind] = {kind.name: kind for kind in (*MEASURES, CLUSTERS)}
+"""Every kind of result, by its name in the tables, in the order in which the report shows them."""
+
+
+def measured(model: GroupModel, testing: Testing) -> dict[Measure, tuple[list[str], FloatArray]]:
+    """Return the names and values of each measure that the fit has."""
+    return {kind: own for kind in MEASURES if (own := kind.values(model, testing))[0]}

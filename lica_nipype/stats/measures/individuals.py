@@ -21,6 +21,7 @@ from lica_nipype.phrases import some
 from lica_nipype.settings import Testing
 from lica_nipype.stats.design.factors import Numeric
 from lica_nipype.stats.design.matrix import SESSION, SUBJECT, Design
+from lica_nipype.stats.measures import measured
 from lica_nipype.stats.models.group import LEAST_OF_A_REGION, GroupModel
 from lica_nipype.stats.models.regions import RegionTests
 from lica_nipype.stats.significance import ALPHA, two_sided_p
@@ -37,16 +38,16 @@ _NOISE_SHARE = 0.9
 """The share of a change's variance that is taken to grow with its two scans' noise."""
 
 
-class Measure(NamedTuple):
+class Values(NamedTuple):
     """Values of one kind for each modelled scan, and each scan's noise in them."""
 
     names: list[str]
     values: FloatArray
     noise: FloatArray
 
-    def only(self, columns: IntArray, values: FloatArray) -> "Measure":
+    def only(self, columns: IntArray, values: FloatArray) -> "Values":
         """Return some columns, with other `values`."""
-        return Measure([self.names[index] for index in columns], values, self.noise[:, columns])
+        return Values([self.names[index] for index in columns], values, self.noise[:, columns])
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Comparison:
     def is_possible(self) -> bool:
         return self.freedom >= _FEWEST_FREEDOM
 
-    def z(self, measure: Measure) -> FloatArray:
+    def z(self, measure: Values) -> FloatArray:
         """Return the normal deviate of the person's change in each of a measure's columns."""
         noise = measure.noise[self.pairs].mean(axis=1)
         spread = np.sqrt(1 - _NOISE_SHARE + _NOISE_SHARE * noise / noise[:-1].mean(axis=0)).T
@@ -134,31 +135,12 @@ def _independent(columns: FloatArray) -> FloatArray:
     return np.hstack([ones, scaled @ directions[sizes > 1e-6].T])
 
 
-def _measures(model: GroupModel, dimensions: FloatArray, settings: Testing) -> dict[str, Measure]:
-    """Return each kind of measure. Its noise follows from the maps' fit and the scan's length."""
-    rows, fit = model.design.rows, model.fit
-    gains = noise_gains(fit.scan_fits, fit.amplitudes)[rows]
-    ratios, short = gains**2 - 1, 1 / dimensions[:, None]
-    first, second = np.triu_indices(gains.shape[1], 1)
-    # A correction of connectivity for noise enlarges its error too.
-    enlarged = np.square(gains[:, first] * gains[:, second]) ** (model.attenuation is not None)
-    found = {
-        "strength": Measure(*model.strength_values(), short * np.ones_like(gains)),
-        "connectivity": Measure(*model.connectivity_values(settings), short * enlarged),
-    }
-    if not (tests := model.region_tests):
-        return found
-    # A network's own ratio rises when it loses a region, so the scan's other networks count too.
-    noise = np.sqrt(ratios * ratios.mean(axis=1, keepdims=True))[:, tests.regions.components]
-    return {"region": Measure(tests.names, tests.values, noise)} | found
-
-
 def _family_wise(z: FloatArray, size: IntArray) -> FloatArray:
     return -np.expm1(size * np.log1p(-np.minimum(two_sided_p(z), 1 - 1e-16)))
 
 
 def _retest(
-    z: FloatArray, comparison: Comparison, measure: Measure, tests: RegionTests, size: IntArray
+    z: FloatArray, comparison: Comparison, measure: Values, tests: RegionTests, size: IntArray
 ) -> None:
     """Judge a changed region's neighbours without it, as `RegionTests` does for a contrast."""
     for component in np.unique(tests.regions.components[_family_wise(z, size) < ALPHA]):
@@ -179,10 +161,11 @@ def individual_changes(
     The rows of networks and those of artefacts are corrected apart.
     `is_reference` and `dimensions`, the number that denoising left, are for each modelled scan.
     """
-    design = model.design
-    measures = {
-        kind: own for kind, own in _measures(model, dimensions, settings).items() if own.names
-    }
+    design, measures = model.design, {}
+    gains = noise_gains(model.fit.scan_fits, model.fit.amplitudes)[design.rows]
+    for kind, (names, values) in measured(model, settings).items():
+        noise = np.broadcast_to(kind.noise(model, gains, dimensions), values.shape)
+        measures[kind.name] = Values(names, values, noise)
     labels = pd.DataFrame(
         [(kind, name) for kind, own in measures.items() for name in own.names], columns=COLUMNS[2:4]
     )

@@ -85,6 +85,5 @@ def cluster_family(
 
 
 def cluster_names(contrast: str, table: pd.DataFrame) -> list[str]:
-    """Return names such as IC01_late_C3, which are unique over all of a study's contrasts."""
-    rows = zip(table["component"], table["cluster"], strict=True)
-    return [f"{component}_{contrast}_C{number}" for component, number in rows]
+    """Name the rows of a whole table, as IC01_late_C3, uniquely over a study's contrasts."""
+    return [f"{x}_{contrast}_C{number}" for number, x in enumerate(table["component"], start=1)]

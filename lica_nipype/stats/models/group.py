@@ -1,37 +1,32 @@
 """Tests and predictions for a fit under one design. None of them needs a new fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
-from itertools import combinations, compress
-from typing import Any
+from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
-from lica_nipype.arrays import BoolArray, FloatArray, Selected
+from lica_nipype.arrays import BoolArray, FloatArray, IntArray, Selected
 from lica_nipype.errors import InputError, warn
 from lica_nipype.labels import component_names
 from lica_nipype.model.fit import Fit
 from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.population import Population, estimate_population
-from lica_nipype.model.regions import Regions
-from lica_nipype.model.scan_quality import noise_gains
 from lica_nipype.model.voxel_scale import unit_of
 from lica_nipype.settings import Fitting, Testing
-from lica_nipype.stats.checks.balance import too_predicted, warn_of_imbalance
-from lica_nipype.stats.design.contrasts import Contrast
+from lica_nipype.stats.design.contrasts import Contrast, scan_shares
 from lica_nipype.stats.design.matrix import Design
-from lica_nipype.stats.measures.connectivity import pairs_z, partial_correlations
 from lica_nipype.stats.models.components import (
     excluded_components,
     marked_artefacts,
     tested_components,
 )
-from lica_nipype.stats.models.families import Family, measure_family, with_artefacts_apart
 from lica_nipype.stats.models.linear import Estimate, LinearModel, MapTest
 from lica_nipype.stats.models.regions import RegionTests, is_absent_at_baseline
 
 _WORTH_A_WARNING = 0.01
+_MOST_PREDICTED = 0.075
 LEAST_OF_A_REGION = 0.8
 
 
@@ -55,29 +50,19 @@ def warn_of_variance(settings: Testing) -> None:
 
 
 class GroupModel:
-    """Tests contrasts on a fit's maps, regions, network strengths and connectivity."""
+    """A fit under a design. It tests the maps, and has what the measures need."""
 
     def __init__(self, fit: Fit, design: Design, settings: Fitting) -> None:
         self.fit, self.design, self.settings = fit, design, settings
         self.is_signal = settings.map_scale == "signal"
         self.scales = fit.signal_scales if self.is_signal else np.ones_like(fit.signal_scales)
         """(scans, q) the factors that take the fit's maps to the map scale."""
-        self.noise_gains, factors = fit.noise_gains, self.scales if self.is_signal else None
-        if settings.projects and fit.noise_gains is not None:
-            # A projection's gains come from another study, which may have had no such poor scans.
-            self.noise_gains = noise_gains(fit.scan_fits, fit.amplitudes)
-            factors = self.noise_gains / fit.noise_gains if factors is None else factors
-        self._factors = self.scales if factors is None else factors
         self.is_corrected = fit.noise_gains is not None and not self.is_signal
         """Whether the maps are corrected for each scan's noise."""
-        self.attenuation = self.noise_gains if fit.map_noise is None else None
-        """(scans, q) how far noise weakened the connectivity of a fit before format version 4,
-        which came from each scan's own maps."""
         self.unit = unit_of(fit.scale if self.is_signal else None)
         """The factors that take the fit's voxels to the map scale."""
-        self.maps = Selected(
-            fit.unmixed, design.rows, factors, self.unit if self.is_signal else None
-        )
+        factors = (self.scales, self.unit) if self.is_signal else ()
+        self.maps = Selected(fit.unmixed, design.rows, *factors)
         self.names = component_names(fit.unmixed.shape[1])
 
     def on_map_scale(self, maps: FloatArray, scan: int) -> FloatArray:
@@ -97,19 +82,16 @@ class GroupModel:
     def population(self) -> Population:
         """The maps s0 of the average participant at baseline, and the variances around them."""
         own, matrix, settings = self.fit.population, self.design.matrix, self.settings
-        if settings.sees_design and not self.is_signal and _same_model(self.fit.design, matrix):
+        if not self.is_signal and _same_model(self.fit.design, matrix):
             return own
         if len(matrix) <= matrix.shape[1] or len(self.design.subjects) == 1:
             matrix = matrix[:, :1]
         subjects = self.design.subjects.or_scans()
         pooled = not self.is_signal
         found = estimate_population(self.maps, matrix, subjects, settings.n_states, pooled)
-        if settings.projects:
-            found = replace(found, active_probability=own.active_probability)
-        elif settings.method != "dual-regression":
-            return found
         maps = own.maps * self.scales.mean(axis=0)[:, None] * self.unit
-        return replace(found, maps=maps.astype(np.float32))
+        own = replace(own, maps=maps.astype(np.float32))
+        return replace(found, **{str(x): getattr(own, x) for x in self.fit.fixed_parts})
 
     @cached_property
     def _linear_model(self) -> LinearModel:
@@ -122,7 +104,7 @@ class GroupModel:
             return None
         tested, in_signal = (
             (regions.loadings * scales[:, regions.components])[self.design.rows]
-            for scales in (self._factors, self.fit.signal_scales)
+            for scales in (self.scales, self.fit.signal_scales)
         )
         return RegionTests(regions, tested, in_signal, not self.is_signal, self.design, self.names)
 
@@ -131,7 +113,9 @@ class GroupModel:
         shape = self.fit.unmixed.shape
         return self.fit.testable & ~too_predicted(self.design, contrast, self.fit.missing, shape)
 
-    def _observed_regions(self, regions: Regions, contrast: Contrast) -> BoolArray:
+    def observed_regions(self, contrast: Contrast) -> BoolArray:
+        regions = self.fit.regions
+        assert regions
         return regions.count(self._observed(contrast)) >= LEAST_OF_A_REGION * regions.sizes
 
     def _tested_voxels(self, contrast: Contrast, settings: Testing) -> BoolArray:
@@ -140,12 +124,8 @@ class GroupModel:
         region[chosen] = self.fit.active[chosen] if settings.test_region == "active" else True
         return region & self._observed(contrast)
 
-    def warn_of_imbalance(
-        self, contrasts: Sequence[Contrast], visits: Sequence[Mapping[str, Any]] = ()
-    ) -> None:
-        """Warn of unequal scan quality, and of voxels and regions that cannot be tested."""
-        fits = None if self.is_signal else self.fit.scan_fits
-        warn_of_imbalance(self.design, contrasts, visits, fits, self.is_corrected)
+    def warn_of_untested(self, contrasts: Sequence[Contrast]) -> None:
+        """Warn of voxels and regions that cannot be tested."""
         lost = {c.name: (self.fit.testable & ~self._observed(c)).mean() for c in contrasts}
         if many := [f"{name} ({x:.0%})" for name, x in lost.items() if x >= _WORTH_A_WARNING]:
             warn(
@@ -157,7 +137,7 @@ class GroupModel:
 
     def _warn_of_regions(self, tests: RegionTests, contrasts: Sequence[Contrast]) -> None:
         names = np.array(tests.names, str)
-        lost = {c.name: names[~self._observed_regions(tests.regions, c)] for c in contrasts}
+        lost = {c.name: names[~self.observed_regions(c)] for c in contrasts}
         if listed := [f"{', '.join(own)} in {name}" for name, own in lost.items() if len(own)]:
             warn(
                 "Some regions are not tested, because too many of the scans compared lack part of "
@@ -188,46 +168,6 @@ class GroupModel:
         check_variance(settings, self.design)
         return self.population if settings.variance == "model" else None
 
-    def regions(self, contrast: Contrast, settings: Testing) -> Family | None:
-        """Test each region's loading, if the fit has regions. Effects are shares of baseline."""
-        if (tests := self.region_tests) is None:
-            return None
-        components = tested_components(settings, len(self.names))
-        chosen = np.isin(tests.regions.components, components)
-        chosen &= self._observed_regions(tests.regions, contrast)
-        is_artefact = self.artefacts(settings)[tests.regions.components]
-        return with_artefacts_apart(partial(tests.test, contrast, settings), chosen, is_artefact)
-
-    def strength_values(self) -> tuple[list[str], FloatArray]:
-        """Return the networks' names and log amplitudes (modelled scans, q)."""
-        return self.names, np.log(self.fit.amplitudes[self.design.rows])
-
-    def connectivity_values(self, settings: Testing) -> tuple[list[str], FloatArray]:
-        """Return names such as IC01_IC02, and Fisher's z (modelled scans, pairs)."""
-        names = ["_".join(pair) for pair in combinations(self.names, 2)]
-        correlations, q = self.fit.connectivity, len(self.names)
-        if settings.connectivity == "partial":
-            kept = np.delete(np.arange(q), excluded_components(settings, q))
-            networks = kept[~self.artefacts(settings)[kept]]
-            correlations = partial_correlations(correlations, kept, networks)
-        return names, pairs_z(correlations, self.attenuation)[self.design.rows]
-
-    def measures(self, settings: Testing) -> dict[str, tuple[list[str], FloatArray]]:
-        """Return the names and values (modelled scans, measures) of each kind of measure."""
-        found = {"region": (tests.names, tests.values)} if (tests := self.region_tests) else {}
-        return found | {
-            "strength": self.strength_values(),
-            "connectivity": self.connectivity_values(settings),
-        }
-
-    def strength(self, contrast: Contrast, settings: Testing) -> Family:
-        """Test each chosen network's strength. Effects are on the logarithm of the amplitude."""
-        return self._test_networks(contrast, settings, in_pairs=False)
-
-    def connectivity(self, contrast: Contrast, settings: Testing) -> Family:
-        """Test each pair that holds a chosen network. Effects are on Fisher's z."""
-        return self._test_networks(contrast, settings, in_pairs=True)
-
     def are_tested(self, names: Sequence[str], settings: Testing) -> BoolArray:
         """Mark the names, such as IC01_IC02, that hold a chosen network and no excluded one."""
         q = len(self.names)
@@ -236,25 +176,25 @@ class GroupModel:
         networks = (set(name.split("_")) for name in names)
         return np.array([bool(own & chosen and not own & excluded) for own in networks], bool)
 
-    def _test_networks(self, contrast: Contrast, settings: Testing, in_pairs: bool) -> Family:
-        """Test the strength of each chosen network, or the connectivity of each pair with one."""
-        names, values = self.connectivity_values(settings) if in_pairs else self.strength_values()
-        columns = ["component", "other_component"] if in_pairs else ["component"]
 
-        def test(chosen: BoolArray) -> Family:
-            own = list(compress(names, chosen))
-            return measure_family(values[:, chosen], own, self.design, contrast, settings)
+def too_predicted(
+    design: Design, contrast: Contrast, missing: IntArray, shape: tuple[int, ...]
+) -> BoolArray:
+    """Return a mask (voxels,) of where the contrast relies too much on predicted values.
 
-        marks = self.are_tested(names, settings), self.hold_artefacts(names, settings)
-        family = with_artefacts_apart(test, *marks)
-        for place, column in enumerate(columns):
-            family.table.insert(place, column, [name.split("_")[place] for name in family.names])
-        return family
+    A voxel is marked if several scans lack it and those scans carry much of the contrast's weight.
+    Predictions lean towards the study's mean, so a lasting difference would look like a change.
+    """
+    scans, voxels = missing
+    shares = np.zeros((len(contrast.weights), shape[0]))
+    shares[:, design.rows] = np.abs(scan_shares(design, contrast))
+    carried = np.max([np.bincount(voxels, row[scans], shape[2]) for row in shares], axis=0)
+    return (carried > _MOST_PREDICTED) & (np.bincount(voxels, minlength=shape[2]) > 1)
 
 
-def _same_model(first: FloatArray, second: FloatArray) -> bool:
+def _same_model(first: FloatArray | None, second: FloatArray) -> bool:
     """Return whether two designs' columns after the intercept span the same space."""
-    if first.shape != second.shape:
+    if first is None or first.shape != second.shape:
         return False
     first, second = first[:, 1:], second[:, 1:]
     return np.allclose(first @ (first.T @ second) / len(first), second, atol=1e-6)

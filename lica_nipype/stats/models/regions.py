@@ -24,7 +24,6 @@ from lica_nipype.stats.models.families import (
 )
 from lica_nipype.stats.significance import ALPHA, false_discovery_rates, family_wise_p
 
-COLUMNS = ["region", "component", *STATISTICS, "name", "retested", "paired_with"]
 _LEAST_BASELINE = 0.1
 # A floor that keeps a ratio finite when its denominator, the rest of the network, all but vanishes.
 _LEAST_REST = 0.2

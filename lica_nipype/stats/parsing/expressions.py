@@ -5,13 +5,10 @@ A bracket such as `[group=AD, session=2]` means the predicted value for group AD
 
 import math
 import re
-import unicodedata
 from dataclasses import dataclass
 
 from lica_nipype.errors import InputError
 from lica_nipype.stats.parsing.syntax import QUOTED, Scanner, unquoted
-
-MAX_NAME_LENGTH = 60
 
 Bracket = tuple[tuple[str, str], ...]
 """Pairs of a column and its value."""
@@ -102,21 +99,6 @@ def split_name(text: str, option: str) -> tuple[str, str]:
     if not colon or "[" in name or not name.strip():
         raise InputError(f"{option} {text[:200]!r} has no name before a colon. {_REMEDY}")
     return name.strip(), expression.strip()
-
-
-def file_label(name: str, taken: set[str]) -> str:
-    """Return a label of letters and digits for use in file names, and add it to `taken`.
-
-    A number is appended if `taken` already has the label in any letter case.
-    """
-    unaccented = unicodedata.normalize("NFKD", name)
-    label = stem = re.sub("[^A-Za-z0-9]", "", unaccented)[:MAX_NAME_LENGTH] or "contrast"
-    number = 1
-    while label.lower() in taken:
-        number += 1
-        label = f"{stem}{number}"
-    taken.add(label.lower())
-    return label
 
 
 def bracket_text(pairs: dict[str, str]) -> str:

@@ -1,20 +1,16 @@
 """What an analysis found, in sentences, for the terminal, the report and a paper."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lica_nipype.analysis.contrasts import ContrastResult
+from lica_nipype.analysis.opened import Analysis
 from lica_nipype.phrases import count, listed, number
-from lica_nipype.results.contrasts import ContrastResult
-from lica_nipype.results.tables import named_tables
-from lica_nipype.results.wording import Row, in_words, sentence, steps_of, verdict_in_words
+from lica_nipype.report.wording import in_words, sentence, steps_of, verdict_in_words
+from lica_nipype.stats.measures import KINDS
+from lica_nipype.stats.measures.base import Row
 from lica_nipype.stats.significance import ALPHA
-
-if TYPE_CHECKING:
-    from lica_nipype.results.analysis import Results
-
-_ORDER = ("region", "strength", "connectivity", "cluster")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +23,9 @@ class Finding:
     verdict: str
 
 
-def who_was_analysed(results: "Results") -> str:
+def who_was_analysed(analysis: Analysis) -> str:
     """Return a sentence with the numbers of networks, artefacts, visits and people."""
-    design, marks = results._study.design, results._group_model.artefacts(results._stored_testing)
+    design, marks = analysis.study.design, analysis.model.artefacts(analysis.testing)
     found = count(int((~marks).sum()), "network")
     found += f" and {count(int(marks.sum()), 'artefact')}" * bool(marks.any())
     return (
@@ -37,32 +33,26 @@ def who_was_analysed(results: "Results") -> str:
     )
 
 
-def has_p_study(results: "Results") -> bool:
-    """Return whether `p_study` was stored, from enough resamples for it to fall under 0.05."""
-    resamples = results.description["Testing"]["n_permutations"]
-    return results.description["FormatVersion"] > 1 and 1 / (1 + resamples) < ALPHA
-
-
-def headline(results: "Results") -> str:
+def headline(analysis: Analysis) -> str:
     """Say how many findings there are, or why there can be none."""
-    if not results.description["Contrasts"]:
+    if not analysis.contrasts:
         return "No contrast was tested."
-    if not has_p_study(results):
+    if not analysis.has_p_study:
         return "No corrected test was run over the whole study, so every result is exploratory."
-    if n_findings := (results.findings["p_study"] < ALPHA).sum():
+    if n_findings := (analysis.findings["p_study"] < ALPHA).sum():
         return f"{count(n_findings, 'finding')} survived correction over the whole study."
     return "Nothing survived correction over the whole study."
 
 
-def ruled_out(results: "Results") -> str:
+def ruled_out(analysis: Analysis) -> str:
     """Say how large an effect the intervals exclude, for the contrast that says most of change."""
-    design = results._study.design
+    design = analysis.study.design
 
     def rank(result: ContrastResult) -> tuple[bool, int]:
         steps = (steps_of(result, design) or ([], {}))[0]
         return any(step.is_change for step in steps), len(steps)
 
-    sized = [own for own in results.contrasts.values() if not own.summary["Omnibus"]]
+    sized = [own for own in analysis.contrasts.values() if not own.summary["Omnibus"]]
     if not sized:
         return ""
     result, parts = max(reversed(sized), key=rank), []
@@ -81,9 +71,9 @@ def ruled_out(results: "Results") -> str:
     return " ".join([opening, *parts, "Smaller effects remain possible."]) * bool(parts)
 
 
-def adjustments(results: "Results") -> str:
+def adjustments(analysis: Analysis) -> str:
     """Say what else the model held, and which people it took to be related."""
-    formula, text = results._study.design.formula, []
+    formula, text = analysis.study.design.formula, []
     if terms := [formula.spelt(term) for term in formula.terms]:
         text.append(f"The model held {listed(terms)}.")
     if formula.cluster_by:
@@ -91,47 +81,47 @@ def adjustments(results: "Results") -> str:
     return " ".join(text)
 
 
-def _place(results: "Results", finding: Finding) -> tuple[str, ...]:
+def _place(analysis: Analysis, finding: Finding) -> tuple[str, ...]:
     """Return a key that findings about one thing share. A cluster goes with the region it is in."""
-    row, regions = finding.row, results._stored.fit.regions
+    row, regions = finding.row, analysis.stored.fit.regions
     if row["measure"] != "cluster":
         return (row["name"],)
-    index = results.component_names.index(row["component"])
+    index = analysis.model.names.index(row["component"])
     if regions:
         own = regions.labels[index, finding.result._values("cluster_map")[index] == row["cluster"]]
         if most := np.bincount(own).argmax():
-            return (regions.names(results.component_names)[most - 1],)
+            return (regions.names(analysis.model.names)[most - 1],)
     return row["component"], row["anatomy"] if isinstance(row.get("anatomy"), str) else row["name"]
 
 
-def findings_by_place(results: "Results", names: list[str | None]) -> list[list[Finding]]:
+def findings_by_place(analysis: Analysis, names: list[str | None]) -> list[list[Finding]]:
     """Return the findings, the strongest first, with those about one place together.
 
     One change often passes under several contrasts, and as both a region and a cluster. `names`
     are the networks' names.
     """
-    table, design = results.findings, results._study.design
+    table, design = analysis.findings, analysis.study.design
     table = table[table["p_study"] < ALPHA]
     networks = {
         component: f"the {name} network ({component})" if name else f"network {component}"
-        for component, name in zip(results.component_names, names, strict=True)
+        for component, name in zip(analysis.model.names, names, strict=True)
     }
     rows: dict[tuple[str, str], Row] = {}
-    places = results.regions.set_index("name").drop(columns=["region", "component"])
+    places = analysis.regions.set_index("name").drop(columns=["region", "component"])
     for name in table["contrast"].unique():
-        for measure, own in named_tables(results.contrasts[name]).items():
+        for measure, own in analysis.contrasts[name]._named().items():
             own = own[own["p_fwe"].astype(float) < ALPHA]
             if measure == "region":
                 own = own.drop(columns="z").join(places, on="name")
             rows |= {(name, row["name"]): row for row in own.to_dict("records")}
     found: dict[tuple[str, ...], list[Finding]] = {}
-    ranks = table["measure"].map(_ORDER.index)
+    ranks = table["measure"].map(list(KINDS).index)
     for entry in (
         table.assign(rank=ranks).sort_values(["p_study", "rank"], kind="stable").to_dict("records")
     ):
         row = {**entry, **rows[entry["contrast"], entry["name"]]}
-        result = results.contrasts[entry["contrast"]]
+        result = analysis.contrasts[entry["contrast"]]
         text = sentence(row, result, design, networks)
         finding = Finding(row, result, text, verdict_in_words(row["robust"], row["caveat"]))
-        found.setdefault(_place(results, finding), []).append(finding)
+        found.setdefault(_place(analysis, finding), []).append(finding)
     return list(found.values())

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lica_nipype.analysis.naming import name_maps
 from lica_nipype.model.artefacts import MEASURES
-from lica_nipype.results.naming import name_maps
 from lica_nipype.settings import Settings
 from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.store.fits import StoredFit
-from lica_nipype.store.writing import with_text, write_table
+from lica_nipype.store.names import Names
+from lica_nipype.store.writing import write_table
 
 _MEANINGS = {
     "name": "The known network that the component resembles. An artefact has none.",
@@ -20,7 +21,7 @@ _MEANINGS = {
 }
 
 
-def write_metrics(stored: StoredFit, model: GroupModel, settings: Settings) -> None:
+def write_metrics(names: Names, stored: StoredFit, model: GroupModel, settings: Settings) -> None:
     """Write `_metrics.tsv`."""
     fit, population = model.fit, model.population
     centred = population.maps - population.maps.mean(axis=1, keepdims=True)
@@ -50,5 +51,6 @@ def write_metrics(stored: StoredFit, model: GroupModel, settings: Settings) -> N
         **(judged.measures if judged else dict.fromkeys(MEASURES)),
     }
     meanings = {name: {"Description": text} for name, text in _MEANINGS.items()}
-    table = with_text(pd.DataFrame(metrics), "name")
-    write_table(stored.names.group("metrics"), table, "A row for each component.", **meanings)
+    write_table(
+        names.group("metrics"), pd.DataFrame(metrics), "A row for each component.", **meanings
+    )

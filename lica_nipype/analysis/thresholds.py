@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from lica_nipype.analysis.contrasts import ContrastResult
 from lica_nipype.arrays import BoolArray, FloatArray
 from lica_nipype.errors import InputError
 from lica_nipype.labels import component_names
-from lica_nipype.results.contrasts import ContrastResult
 from lica_nipype.stats.significance import ALPHA
 
 _COLUMNS = {"fwe": "p_fwe", "fdr": "p_fdr", "none": "p"}

@@ -6,21 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from lica_nipype.phrases import count, number, p_value
-from lica_nipype.results.contrasts import ContrastResult
+from lica_nipype.analysis.contrasts import ContrastResult
+from lica_nipype.phrases import number, p_value
 from lica_nipype.stats.design.factors import Numeric
 from lica_nipype.stats.design.matrix import SESSION, Design
+from lica_nipype.stats.measures import KINDS
+from lica_nipype.stats.measures.base import Row
 from lica_nipype.stats.parsing.expressions import parse_expression
-
-Row = Mapping[str, Any]
-"""A row of one of a contrast's tables, with its `measure` and what `_findings.tsv` adds."""
-
-UNITS = {
-    "region": "of baseline",
-    "strength": "in log amplitude",
-    "connectivity": "in Fisher's z",
-    "cluster": "at the peak",
-}
 
 
 @dataclass(frozen=True)
@@ -138,31 +130,11 @@ def verdict_in_words(robust: Any, caveat: Any) -> str:
     )
 
 
-def place_in_words(row: Row) -> str:
-    """Return where a region or a cluster lies: its anatomy if that is known, and its peak."""
-    where = [f"in the {row['anatomy']}"] if isinstance(row.get("anatomy"), str) else []
-    if pd.notna(row["x"]):
-        where.append(f"at ({', '.join(number(row[axis], '.0f') for axis in 'xyz')}) mm")
-    return " ".join(where) or f"at vertex {row['peak_vertex']:.0f}"
-
-
-def _subject(row: Row, networks: Mapping[str, str]) -> str:
-    network = networks[row["component"]]
-    if row["measure"] == "strength":
-        return f"The strength of {network}"
-    if row["measure"] == "connectivity":
-        return f"The connectivity between {network} and {networks[row['other_component']]}"
-    if row["measure"] == "region":
-        return f"In {network}, region {row['name']} {place_in_words(row)}"
-    unit = "grayordinate" if "structure" in row else "voxel"
-    return f"In {network}, a cluster of {count(row['size'], unit)} {place_in_words(row)}"
-
-
 def _predicate(row: Row, result: ContrastResult, design: Design) -> str:
     if result.summary["Omnibus"]:
         words = in_words(result, design).removeprefix("any ")
         return f"showed {'an' if words.startswith('effect') else 'a'} {words}"
-    form, units = size_format(row), UNITS[row["measure"]]
+    form, units = size_format(row), KINDS[row["measure"]].units
     if (found := steps_of(result, design)) is None:
         is_level = abs(sum(weight for weight, _ in parse_expression(result.expression))) > 1e-8
         kind = "a predicted value" if is_level else "an effect"
@@ -190,7 +162,8 @@ def sentence(row: Row, result: ContrastResult, design: Design, networks: Mapping
         low, high = (number(row[end], size_format(row)) for end in ("ci_low", "ci_high"))
         facts.append(f"95% interval {low} to {high}")
     facts.append(f"p_study {'= ' * (not p.startswith('<'))}{p}")
-    text = f"{_subject(row, networks)} {_predicate(row, result, design)} ({'; '.join(facts)})."
+    subject = KINDS[row["measure"]].subject(row, networks)
+    text = f"{subject} {_predicate(row, result, design)} ({'; '.join(facts)})."
     if isinstance(partner := row.get("paired_with"), str):
         text += f" This is in relation to {partner}, and either may have moved."
     return text

@@ -1,4 +1,4 @@
-"""A contrast's maps and tables: computing, writing and reading them."""
+"""A contrast's maps and tables: computing them, and reading stored ones."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -9,26 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lica_nipype.arrays import FloatArray, IntArray, parallel_each
+from lica_nipype.arrays import FloatArray, IntArray
 from lica_nipype.images.atlas import Atlas
 from lica_nipype.images.grid import Mask
 from lica_nipype.labels import component_names
 from lica_nipype.settings import Testing
 from lica_nipype.stats.design.contrasts import Contrast
-from lica_nipype.stats.models.clusters import cluster_family, cluster_names, cluster_table
+from lica_nipype.stats.measures import CLUSTERS, KINDS, MEASURES
+from lica_nipype.stats.measures.base import Kind
+from lica_nipype.stats.models.clusters import cluster_family, cluster_table
 from lica_nipype.stats.models.families import Family
 from lica_nipype.stats.models.group import GroupModel
-from lica_nipype.stats.models.regions import COLUMNS as REGION_COLUMNS
 from lica_nipype.stats.significance import ALPHA
-from lica_nipype.store.analyses import AnalysisFiles, StoredAnalysis
-from lica_nipype.store.names import Names
-from lica_nipype.store.writing import (
-    with_text,
-    write_maps,
-    write_numbered,
-    write_sidecar,
-    write_table,
-)
+from lica_nipype.store.analyses import StoredAnalysis
 
 MAPS = {
     "effect": "The contrast's estimate by generalised least squares.",
@@ -39,22 +32,9 @@ MAPS = {
     "p_fdr": "p-values adjusted for the false discovery rate over voxels and components.",
     "p_fwe": "p-values corrected for family-wise error over voxels and components.",
 }
-TABLES = {
-    "clusters": "Clusters with |z| over the threshold or a family-wise p under 0.05. Size is in "
-    "voxels; coordinates (mm), the effect, its 95% interval and p-values are the peak's. "
-    "For CIFTI, area is in square mm and volume in cubic mm. The image of the same name holds "
-    "each cluster's number.",
-    "regions": "The contrast on each region's loading, as a share of baseline: -0.3 is 30% weaker. "
-    "A region is `retested` if another region of its network changed, and was then tested again "
-    "without that region. Where only two are left, each is `paired_with` the other: they changed "
-    "in relation to each other, and the data cannot say for certain which one moved.",
-    "strength": "The contrast on the natural logarithm of each network's amplitude.",
-    "connectivity": "The contrast on Fisher's z of the correlation between two networks, full or "
-    "partial as Testing says.",
-}
 
 
-def _outside(stat: str) -> float:
+def outside(stat: str) -> float:
     """Return a map's value outside the mask: 1 for p-values, and 0 for the others."""
     return float(stat.startswith("p"))
 
@@ -77,16 +57,19 @@ class ContrastResult:
 
     name: str
     expression: str
-    clusters: pd.DataFrame = field(repr=False)
-    regions: pd.DataFrame = field(repr=False)
-    strength: pd.DataFrame = field(repr=False)
-    connectivity: pd.DataFrame = field(repr=False)
     summary: dict[str, Any] = field(repr=False)
+    _tables: Mapping[str, pd.DataFrame] = field(repr=False)
+    """The table of each kind of result, by the name of its attribute."""
     _mask: Mask = field(repr=False)
     _values: Callable[[str], Any] = field(repr=False)
     """A function that returns one of `MAPS` or "cluster_map" as an array, or None if absent."""
     _families: Mapping[str, Family] = field(repr=False, default_factory=dict)
     """Each measure's resampled tests. It is empty for a contrast that was read from files."""
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        if name not in vars(self).get("_tables", ()):
+            raise AttributeError(f"A contrast's result has no attribute {name!r}.")
+        return self._tables[name]
 
     def values(self, stat: str) -> FloatArray | None:
         """Return one of the maps as an array.
@@ -107,6 +90,14 @@ class ContrastResult:
     def _artefacts(self) -> list[str]:
         return self.summary.get("Artefacts", [])
 
+    def _named(self) -> dict[str, pd.DataFrame]:
+        """Return the tables by `measure`, with that and the other columns that findings go by."""
+        tables = ((kind, self._tables[kind.table]) for kind in KINDS.values())
+        return {
+            x.name: own.assign(contrast=self.name, measure=x.name, name=x.names(own, self.name))
+            for x, own in tables
+        }
+
     def _of_networks(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return one of the tables without the rows that hold an artefact."""
         held = table.filter(["component", "other_component"]).isin(self._artefacts)
@@ -116,7 +107,7 @@ class ContrastResult:
         values = self.values(stat)
         if values is None:
             return None
-        return self._mask.image(values, component_names(len(values)), _outside(stat))
+        return self._mask.image(values, component_names(len(values)), outside(stat))
 
     effect = property(lambda self: self._image("effect"))
     variance = property(lambda self: self._image("variance"))
@@ -138,7 +129,7 @@ def where_they_lie(
 def run_contrast(
     model: GroupModel, mask: Mask, contrast: Contrast, settings: Testing, atlas: Atlas | None = None
 ) -> ContrastResult:
-    """Test a contrast on the maps, regions, strength and connectivity."""
+    """Test a contrast on the maps and on every measure."""
     geometry = mask.geometry
     test = model.test(contrast, settings, geometry)
     own = {"F": test.f} if contrast.omnibus else {"effect": test.effect, "variance": test.variance}
@@ -159,82 +150,45 @@ def run_contrast(
         test, model.names, settings.cluster_threshold, geometry or mask.structures, mask.locate
     )
     clusters = clusters.assign(**where_they_lie(mask, numbers, peaks[1], atlas))
-    families = {
-        "cluster": cluster_family(
-            test, settings, contrast.name, clusters, peaks, model.artefacts(settings)
-        ),
-        "strength": model.strength(contrast, settings),
-        "connectivity": model.connectivity(contrast, settings),
+    marks = model.artefacts(settings)
+    families: dict[Kind, Family] = {
+        CLUSTERS: cluster_family(test, settings, contrast.name, clusters, peaks, marks)
     }
-    if regions := model.regions(contrast, settings):
-        families["region"] = regions
-    summary["Tables"] = [kind for kind in TABLES if regions or kind != "regions"]
+    families |= {x: found for x in MEASURES if (found := x.test(model, contrast, settings))}
+    tables = {kind.table: family.table for kind, family in families.items()}
     return ContrastResult(
         contrast.name,
         contrast.expression,
-        clusters,
-        regions.table if regions else pd.DataFrame(columns=REGION_COLUMNS),
-        families["strength"].table,
-        families["connectivity"].table,
-        summary,
+        summary | {"Tables": list(tables)},
+        _empty_tables() | tables,
         mask,
         (maps | {"cluster_map": numbers}).get,
-        families,
+        {kind.name: family for kind, family in families.items()},
     )
 
 
-def write_contrast(result: ContrastResult, names: Names, **shared: Any) -> None:
-    """Write a contrast's maps and tables. `shared` holds extra fields for their sidecars."""
-    keys = ("Expression", "NumeratorDegreesOfFreedom", "DegreesOfFreedom", "Testing", "Artefacts")
-    fields = {key: result.summary[key] for key in keys} | shared
-    # Resampling and the tests of measures use the sandwich variance, whatever --variance says.
-    testing = fields["Testing"] | {"variance": "voxelwise"}
-    by_sandwich = {
-        "Expression": result.expression,
-        "Testing": testing,
-        "Artefacts": fields["Artefacts"],
-    }
-
-    def write(stat: str) -> None:
-        path, values = names.group(stat, result.name), result.values(stat)
-        write_maps(path, result._mask, values, shared["Components"], _outside(stat))
-        write_sidecar(path, MAPS[stat], **(by_sandwich | shared if stat == "p_fwe" else fields))
-
-    parallel_each(write, result.summary["Maps"])
-    path, numbers = names.group("cluster_map", result.name), result._values("cluster_map")
-    write_maps(path, result._mask, numbers, shared["Components"])  # shares the table's sidecar
-    if names.is_cifti:
-        path, labels = (
-            names.group("cluster_labels", result.name),
-            cluster_names(result.name, result.clusters),
-        )
-        write_numbered(path, result._mask, numbers, shared["Components"], labels)
-    for kind in result.summary["Tables"]:
-        own = fields if kind == "clusters" else by_sandwich
-        table = with_text(getattr(result, kind), "anatomy")
-        write_table(names.group(kind, result.name), table, TABLES[kind], **own)
+def _empty_tables() -> dict[str, pd.DataFrame]:
+    return {measure.table: pd.DataFrame(columns=measure.columns) for measure in MEASURES}
 
 
 class _StoredMaps:
     """Reads each map when it is first needed. Unlike a closure, it can go to another process."""
 
-    def __init__(self, files: AnalysisFiles, paths: Mapping[str, Path], mask: Mask) -> None:
-        self._files, self._paths, self._mask = files, paths, mask
-        self._read: dict[str, FloatArray] = {}
+    def __init__(self, analysis: StoredAnalysis, paths: Mapping[str, Path]) -> None:
+        self._analysis, self._paths, self._read = analysis, paths, dict[str, FloatArray]()
 
     def __call__(self, stat: str) -> FloatArray | None:
         if stat in self._paths and stat not in self._read:
-            self._read[stat] = self._files.maps(self._paths[stat], self._mask.inside)
+            self._read[stat] = self._analysis.maps(self._paths[stat])
         return self._read.get(stat)
 
 
 def read_contrast(summary: Mapping[str, Any], analysis: StoredAnalysis) -> ContrastResult:
     """Read a stored contrast's tables. Its maps are read when they are first used."""
-    name, names, mask = summary["Name"], analysis.fit.names, analysis.fit.mask
-    is_current = "Tables" in summary  # Format version 1 has no regions and no map of clusters.
-    paths = {x: names.group(x, name) for x in summary["Maps"] + ["cluster_map"] * is_current}
-    tables = {"regions": pd.DataFrame(columns=REGION_COLUMNS)}
-    for kind in summary["Tables"] if is_current else ("clusters", "strength", "connectivity"):
-        tables[kind] = analysis.files.table(names.group(kind, name), ("paired_with", "anatomy"))
-    maps, text = _StoredMaps(analysis.files, paths, mask), summary["Expression"]
-    return ContrastResult(name, text, summary=dict(summary), _mask=mask, _values=maps, **tables)
+    name, names, mask = summary["Name"], analysis.stored.names, analysis.stored.mask
+    kinds = summary["Maps"] + ["cluster_map"] * summary.get("HasClusterMap", True)
+    maps = _StoredMaps(analysis, {kind: names.group(kind, name) for kind in kinds})
+    tables = _empty_tables()
+    for kind in summary["Tables"]:
+        tables[kind] = analysis.table(names.group(kind, name), "paired_with", "anatomy")
+    return ContrastResult(name, summary["Expression"], dict(summary), tables, mask, maps)

@@ -1,4 +1,4 @@
-"""What is asked of an analysis once it is tested: a verdict on each finding, and who left."""
+"""An analysis's findings, each with a verdict."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -8,20 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lica_nipype.analysis.contrasts import ContrastResult
+from lica_nipype.analysis.values import cluster_means
 from lica_nipype.arrays import FloatArray
-from lica_nipype.results.contrasts import ContrastResult
-from lica_nipype.results.values import cluster_means
-from lica_nipype.settings import Testing
-from lica_nipype.stats.checks import dropout
+from lica_nipype.stats.checks.concerns import Concern
 from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, Checks
 from lica_nipype.stats.design.contrasts import Contrast
-from lica_nipype.stats.design.matrix import SESSION, SUBJECT, Design
+from lica_nipype.stats.design.matrix import SUBJECT, Design
 from lica_nipype.stats.models.families import Family
 from lica_nipype.stats.models.findings import findings_table
 from lica_nipype.stats.models.group import GroupModel
-from lica_nipype.store.fits import FitRecord
-from lica_nipype.store.names import Names
-from lica_nipype.store.writing import with_text, write_table
 
 
 def visit_quality(
@@ -55,12 +51,16 @@ def judged_findings(
     contrasts: Sequence[Contrast],
     design: Design,
     quality: Mapping[str, FloatArray],
+    concerns: Sequence[Concern],
 ) -> pd.DataFrame:
     """Return the findings of all `families`, with the columns `robust` and `caveat`."""
     findings, checks = findings_table(families), Checks(design, quality)
     by_name = {contrast.name: contrast for contrast in contrasts}
     verdicts = {
-        key: checks.judge(own.significant, by_name[key[0]]) for key, own in families.items()
+        key: checks.judge(
+            own.significant, by_name[key[0]], [x for x in concerns if x.could_explain(*key)]
+        )
+        for key, own in families.items()
     }
     rows = findings[["contrast", "measure", "name"]].itertuples(index=False)
     found = [verdicts[contrast, measure][name] for contrast, measure, name in rows]
@@ -68,43 +68,3 @@ def judged_findings(
         robust=["true" if each.robust else "false" for each in found],
         caveat=[each.caveat for each in found],
     )
-
-
-def write_dropout(
-    names: Names, record: FitRecord, model: GroupModel, testing: Testing
-) -> dict[str, Any]:
-    """Write the comparison of those who left with those who stayed, and return its summary."""
-    design = model.design
-    measures = {
-        f"{kind} {name}": column
-        for kind, (own, values) in model.measures(testing).items()
-        for name, column, is_tested in zip(
-            own,
-            values.T,
-            model.are_tested(own, testing) & ~model.hold_artefacts(own, testing),
-            strict=True,
-        )
-        if is_tested
-    }
-    fits = {"fit to the networks": model.fit.scan_fits[design.rows].mean(axis=1)}
-    kinds = {
-        dropout.COVARIATE: dropout.covariate_columns(design),
-        dropout.QUALITY: visit_quality(record.runs, record.visits, design) | fits,
-        dropout.NETWORK: measures,
-    }
-    table = dropout.compare_at_baseline(design, kinds, testing.random_seed)
-    has_left = dropout.attendance(design).has_left
-    last = design.table.iloc[np.array([own[-1] for own in design.visit_order])[has_left]]
-    summary = {
-        "Summary": dropout.in_sentences(design, table),
-        "LastSessions": dict(zip(last[SUBJECT], last[SESSION], strict=True)),
-    }
-    write_table(
-        names.group("dropout"),
-        with_text(table, "name"),
-        "The first visits of the people who left, beside those of the people who stayed: each "
-        "side's mean, and their difference in standard deviations. p comes from shuffling who "
-        "left, and p_fwe is corrected over all rows. LastSessions says who left, and when.",
-        **summary,
-    )
-    return summary

@@ -7,42 +7,40 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from lica_nipype.analysis.contrasts import ContrastResult, run_contrast
+from lica_nipype.analysis.opened import Analysis
+from lica_nipype.analysis.thresholds import Thresholded
+from lica_nipype.analysis.values import Values, cluster_means, retested_regions
 from lica_nipype.arrays import threads
 from lica_nipype.errors import InputError, warn
-from lica_nipype.images.atlas import Atlas
-from lica_nipype.inputs.ledger.accounts import ledger_table
-from lica_nipype.inputs.maps.atlas import choose_atlas
-from lica_nipype.inputs.tables.design import StudyDesign, read_design, with_session_ids
+from lica_nipype.inputs.tables.design import StudyDesign, as_files, read_design, with_session_ids
 from lica_nipype.inputs.tables.joining import TableSources
-from lica_nipype.inputs.tables.visit_order import VisitOrder
+from lica_nipype.labels import component_names, parse_entities
 from lica_nipype.phrases import some
-from lica_nipype.results import tables
-from lica_nipype.results.contrasts import ContrastResult, read_contrast, run_contrast
-from lica_nipype.results.summary import headline, who_was_analysed
-from lica_nipype.results.thresholds import Thresholded
-from lica_nipype.results.values import Values, cluster_means, retested_regions
-from lica_nipype.settings import Fitting, Modelling, Testing
-from lica_nipype.stats.checks.dropout import COLUMNS as DROPOUT_COLUMNS
+from lica_nipype.report.summary import headline, who_was_analysed
+from lica_nipype.settings import Modelling, Testing
+from lica_nipype.stats.checks.balance import check_model
 from lica_nipype.stats.design.contrasts import Contrast, make_contrast
 from lica_nipype.stats.design.standard import omnibus_contrasts, standard_contrasts
-from lica_nipype.stats.measures.individuals import COLUMNS as INDIVIDUAL_COLUMNS
-from lica_nipype.stats.models.findings import COLUMNS as FINDING_COLUMNS
-from lica_nipype.stats.models.findings import VERDICT_COLUMNS
 from lica_nipype.stats.models.group import GroupModel, warn_of_variance
 from lica_nipype.stats.parsing.formula import parse_formula
 from lica_nipype.stats.significance import ALPHA
-from lica_nipype.store.analyses import StoredAnalysis
+from lica_nipype.store.fits import StoredFit
 from lica_nipype.store.versions import from_camel_case
 
 if TYPE_CHECKING:  # Matplotlib is slow to import, so figures are imported when they are drawn.
     from matplotlib.figure import Figure
 
-    from lica_nipype.figures.data import FigureData
+    from lica_nipype.report.context import Context
+
+__all__ = ["Prediction", "Results", "load_results"]
+
+Covariates: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -74,67 +72,42 @@ class Results:
     """
 
     def __init__(
-        self,
-        analysis: StoredAnalysis,
-        n_jobs: int,
-        study: StudyDesign | None = None,
-        covariates: list[str] | None = None,
+        self, analysis: Analysis, n_jobs: int, covariates: list[Any] | None = None
     ) -> None:
-        self._analysis, self._stored, self._n_jobs = analysis, analysis.fit, n_jobs
-        self._new_study, self._new_covariates = study, covariates
-        self.description = analysis.description
-        self.component_names: list[str] = self.description["Components"]
+        self._analysis, self._stored, self._n_jobs = analysis, analysis.stored, n_jobs
+        self._new_covariates, self.description = covariates, analysis.content
+        self.component_names = component_names(self._stored.record.n_components)
 
     def __repr__(self) -> str:
         record = self._stored.record
         return f"<Results {record.desc}: q = {record.n_components}, {len(record.visits)} visits>"
 
     def _repr_html_(self) -> str:
-        findings = self.findings
-        text = [who_was_analysed(self), headline(self)] if not self._new_study else [repr(self)]
+        own, findings = self._analysis, self._analysis.findings
+        text = [repr(self)] if own.new_study else [who_was_analysed(own), headline(own)]
         labels = np.where(findings["p_study"] < ALPHA, "finding", "exploratory")
         table = findings.assign(status=labels).to_html(
             na_rep="", float_format="{:.3g}".format, max_rows=30
         )
         return f"<p>{html.escape(' '.join(text))}</p>{table * bool(len(findings))}"
 
-    @cached_property
-    def _study(self) -> StudyDesign:
-        if self._new_study:
-            return self._new_study
-        stored = self.description
-        order = VisitOrder(tuple(stored["Sessions"]), stored["SessionOrderSource"])
-        modelling = Modelling.from_options(stored["Settings"])
-        return StudyDesign.of(pd.DataFrame(stored["Covariates"]), order, modelling)
-
-    @cached_property
-    def _group_model(self) -> GroupModel:
-        fitting = Fitting.from_options(self._stored.record.options)
-        return GroupModel(self._stored.fit, self._study.design, fitting)
-
-    @cached_property
-    def _atlas(self) -> Atlas | None:
-        given = self.description["Settings"].get("atlas")
-        if given and not Path(given).is_file():
-            warn(f"The analysis's atlas, {given}, is gone, so new clusters get no names.")
-            return None
-        return choose_atlas(
-            given, self._stored.mask.grid, self._stored.record.entities.get("space")
-        )
-
     @contextmanager
     def _computing(self) -> Iterator[GroupModel]:
         with threads(self._n_jobs):
-            yield self._group_model
+            yield self._analysis.model
 
     def _image(self, values: Any) -> Any:
         return self._stored.mask.image(values, self.component_names)
 
-    def _read(self, path: Path) -> Any:
-        return self._image(self._analysis.files.maps(path, self._stored.mask.inside))
-
-    def _table(self, kind: str, *text: str) -> pd.DataFrame:
-        return self._analysis.files.table(self._stored.names.group(kind), text)
+    def _tested(self, kind: str) -> Any:
+        """Return a table of the stored tests, and warn if it is empty for want of any."""
+        if self._analysis.new_study:
+            warn(
+                f"`{kind}` is empty after with_design, which tests nothing, so this is no null "
+                "result. Call `test` or `test_standard`, or run the command with the new design "
+                "and another --desc, which reuses the fit."
+            )
+        return getattr(self._analysis, kind)
 
     @property
     def mask(self) -> Any:
@@ -145,33 +118,29 @@ class Results:
     @property
     def components(self) -> Any:
         """The image of the population maps: those of the average participant at baseline."""
-        if not self._new_study:
-            return self._read(self._stored.names.group("components"))
-        with self._computing() as model:
-            return self._image(model.population.maps)
+        with self._computing():
+            return self._image(self._analysis.population())
 
     @property
     def active_probability(self) -> Any:
         """The image of each voxel's posterior probability of belonging to each network."""
-        if not self._new_study:
-            return self._read(self._stored.names.group("probability"))
-        with self._computing() as model:
-            return self._image(model.population.active_probability)
+        with self._computing():
+            return self._image(self._analysis.population("probability"))
 
     @property
     def design(self) -> pd.DataFrame:
         """The covariates, with a row for each visit that was modelled."""
-        return with_session_ids(self._study.design.table)
+        return with_session_ids(self._analysis.study.design.table)
 
     @property
     def metrics(self) -> pd.DataFrame:
         """A row for each component, with its name, whether it is an artefact, and its measures."""
-        return self._table("metrics", "name", "artefact_reason")
+        return self._analysis.group_table("metrics", "name", "artefact_reason")
 
     @property
     def qc(self) -> pd.DataFrame:
         """A row for each run found, with its motion, its fit and any reason for leaving it out."""
-        return self._table("qc", "session_id", "reason")
+        return self._analysis.group_table("qc", "session_id", "reason")
 
     @property
     def ledger(self) -> pd.DataFrame:
@@ -179,22 +148,17 @@ class Results:
 
         An analysis by release 0.1.0 has no ledger, and gives an empty table.
         """
-        if "Ledger" not in self.description:
-            return ledger_table([])
-        return self._table("ledger", "session_id", "reason")
+        return self._analysis.ledger
 
     @property
     def amplitudes(self) -> pd.DataFrame:
         """Each network's strength, with a row for each visit in the fit."""
-        return self._study.by_visit(self._stored.fit.amplitudes, self.component_names)
+        return self._analysis.study.by_visit(self._stored.fit.amplitudes, self.component_names)
 
     @property
     def regions(self) -> pd.DataFrame:
         """A row for each region. There are none on an unknown mesh, or from release 0.1.0."""
-        regions = self._stored.fit.regions
-        if regions and "Atlas" in self.description:
-            return self._table("region_list", "anatomy")
-        return tables.region_list(regions, self._stored.mask, self.component_names, self._atlas)
+        return self._analysis.regions
 
     @property
     def values(self) -> pd.DataFrame:
@@ -208,7 +172,7 @@ class Results:
         retested = {name for result in results for name in retested_regions(result)}
         with self._computing() as model:
             means = {k: x for own in results for k, x in cluster_means(model, own).items()}
-            return Values(model, self._stored_testing, means, retested).table()
+            return Values(model, self._analysis.testing, means, retested).table()
 
     @property
     def findings(self) -> pd.DataFrame:
@@ -216,16 +180,10 @@ class Results:
 
         `p_study` is corrected over every measure and contrast. A row in which it is 0.05 or more
         is exploratory. `robust` says whether it passed every check, and `caveat` which it did
-        not. The table is empty after `with_design`. Columns that an earlier release did not
+        not. After `with_design` it warns and is empty. Columns that an earlier release did not
         compute hold NaN.
         """
-        if self._new_study:
-            found = pd.DataFrame()
-        elif self.description["FormatVersion"] == 1:
-            found = tables.older_findings(self.contrasts.values())
-        else:
-            found = self._table("findings", "contrast", "caveat", "anatomy")
-        return found.reindex(columns=[*FINDING_COLUMNS, *VERDICT_COLUMNS, "anatomy"])
+        return self._tested("findings")
 
     @property
     def dropout(self) -> pd.DataFrame:
@@ -234,9 +192,7 @@ class Results:
         `description["Dropout"]` says who left. The table is empty if under three people left, after
         `with_design`, and for an analysis by a release before 0.3.0.
         """
-        if self._new_study or "Dropout" not in self.description:
-            return pd.DataFrame(columns=DROPOUT_COLUMNS)
-        return self._table("dropout", "name")
+        return self._tested("dropout")
 
     @property
     def individuals(self) -> pd.DataFrame:
@@ -244,9 +200,7 @@ class Results:
 
         The table is empty without that option, and after `with_design`.
         """
-        if self._new_study or not self.description["Settings"].get("reference_group"):
-            return pd.DataFrame(columns=INDIVIDUAL_COLUMNS)
-        return self._table("individuals", "session_id")
+        return self._tested("individuals")
 
     def _visit(self, subject: str, session: str | None) -> int:
         wanted = str(subject).removeprefix("sub-"), session and str(session).removeprefix("ses-")
@@ -274,9 +228,9 @@ class Results:
         index = self._visit(subject, session)
         if not shrunk:
             maps = self._stored.fit.unmixed[index]
-            return self._image(self._group_model.on_map_scale(maps, index))
+            return self._image(self._analysis.model.on_map_scale(maps, index))
         entities = self._stored.record.visits[index]["entities"]
-        return self._read(self._stored.names.source("visit_maps", entities))
+        return self._image(self._analysis.maps(self._stored.names.source("visit_maps", entities)))
 
     def time_courses(self, subject: str, session: str | None = None) -> list[pd.DataFrame]:
         """Return the networks' time courses at a visit.
@@ -293,27 +247,22 @@ class Results:
         """
         runs = self._stored.record.visits[self._visit(subject, session)]["runs"]
         paths = [self._stored.names.source("mixing", run) for run in runs]
-        return [self._analysis.files.table(path) for path in paths]
+        return [self._analysis.table(path) for path in paths]
 
-    @cached_property
+    @property
     def contrasts(self) -> dict[str, ContrastResult]:
         """The stored tests, by name. There are none after `with_design`."""
-        summaries = [] if self._new_study else self.description["Contrasts"]
-        return {s["Name"]: read_contrast(s, self._analysis) for s in summaries}
+        return self._analysis.contrasts
 
     def _run(self, contrast: Contrast, options: dict[str, Any]) -> ContrastResult:
         with self._computing() as model:
-            model.warn_of_imbalance([contrast], self._stored.record.visits)
+            check_model(model, [contrast], self._stored.record.visits)
             return run_contrast(
-                model, self._stored.mask, contrast, self._testing(options), self._atlas
+                model, self._stored.mask, contrast, self._testing(options), self._analysis.atlas
             )
 
-    @property
-    def _stored_testing(self) -> Testing:
-        return Testing.from_options(self.description["Testing"])
-
     def _testing(self, options: dict[str, Any]) -> Testing:
-        settings = replace(self._stored_testing, **options)
+        settings = replace(self._analysis.testing, **options)
         warn_of_variance(settings)
         return settings
 
@@ -342,7 +291,7 @@ class Results:
         >>> change.strength["component"].tolist()
         ['IC01', 'IC02', 'IC03']
         """
-        return self._run(make_contrast(self._study.design, name, expression), options)
+        return self._run(make_contrast(self._analysis.study.design, name, expression), options)
 
     def test_standard(self, **options: Any) -> dict[str, ContrastResult]:
         """Test the contrasts that the command tests by default, for the formula's first term.
@@ -356,7 +305,9 @@ class Results:
         -------
         dict of ContrastResult, by name
         """
-        return {c.name: self._run(c, options) for c in standard_contrasts(self._study.design)}
+        return {
+            c.name: self._run(c, options) for c in standard_contrasts(self._analysis.study.design)
+        }
 
     def test_omnibus(self, **options: Any) -> dict[str, ContrastResult]:
         """Test for any effect of the first term, any change in it, and any change over visits.
@@ -370,7 +321,9 @@ class Results:
         -------
         dict of ContrastResult, by name
         """
-        return {c.name: self._run(c, options) for c in omnibus_contrasts(self._study.design, set())}
+        return {
+            c.name: self._run(c, options) for c in omnibus_contrasts(self._analysis.study.design)
+        }
 
     def predict(self, pattern: str, variance: str | None = None) -> Prediction:
         """Predict the maps of people with given covariates (the paper's Eq. 7).
@@ -386,7 +339,7 @@ class Results:
         -------
         Prediction
         """
-        contrast = make_contrast(self._study.design, "pattern", pattern, "--predict")
+        contrast = make_contrast(self._analysis.study.design, "pattern", pattern, "--predict")
         options = {"variance": variance} if variance else {}
         with self._computing() as model:
             found = model.predict(contrast, self._testing(options))
@@ -398,7 +351,7 @@ class Results:
         *,
         constant_terms: Sequence[str] = (),
         time: str | None = None,
-        covariates: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+        covariates: Covariates | Sequence[Covariates] | None = None,
         id_column: str | None = None,
         session_column: str | None = None,
         time_df: int = 1,
@@ -413,7 +366,7 @@ class Results:
         cluster_by : str, optional
             As --cluster-by. Relatives stay relatives under any design, so the default is the
             analysis's own column. Give "" to treat people as independent.
-        covariates : path-like or sequence of path-like, optional
+        covariates : path-like or DataFrame, or a sequence of them, optional
             Tables of covariates. Without them, the analysis's own values are used if they hold
             every column needed. Otherwise the tables that the analysis used are read again.
 
@@ -428,33 +381,32 @@ class Results:
         >>> load_results(output_dir).with_design("group + age").design.columns.tolist()
         ['participant_id', 'session_id', 'group', 'age']
         """
-        own, before = self._study, self._study.design.formula
+        own, before = self._analysis.study, self._analysis.study.design.formula
         cluster_by = before.cluster_by if cluster_by is None else cluster_by
         modelling = Modelling(formula, constant_terms, time, time_df, cluster_by)  # type: ignore[arg-type]
         asked = parse_formula(modelling)
         as_read = set(before.columns) - (asked.text_columns ^ before.text_columns)
-        paths = [covariates] if isinstance(covariates, str | os.PathLike) else covariates or []
-        file = [str(Path(path).absolute()) for path in paths] or self._new_covariates
+        is_one = isinstance(covariates, str | os.PathLike | pd.DataFrame)
+        given: Any = [covariates] if is_one else covariates or []
+        file = [x if isinstance(x, pd.DataFrame) else Path(x).absolute() for x in given]
+        file = file or self._new_covariates or []
         keys = {"id_column": id_column, "session_column": session_column}
         if covariates is None and set(asked.columns) <= as_read:
             study = StudyDesign.of(own.table, own.order, modelling)
             study.design.announce(own.table)
         else:
-            sources = from_camel_case(TableSources, self.description["Tables"])
-            if file or any(keys.values()):
-                sources = replace(sources, file=file or sources.file, **keys)  # type: ignore[arg-type]
-            study = read_design(self._stored.record.visits, sources, modelling, own.order)
-        return Results(self._analysis, self._n_jobs, study, file)
-
-    def _gather_figures(self, reference_maps: str | None = None) -> "FigureData":
-        from lica_nipype.results.plots import figure_data
-
-        model, is_stored = self._group_model, self._new_study is None
-        return figure_data(self._analysis, self._study, model, is_stored, reference_maps)
+            sources = from_camel_case(TableSources, self._analysis.description.tables)
+            with as_files(file) as paths:
+                if file or any(keys.values()):
+                    sources = replace(sources, file=paths or sources.file, **keys)  # type: ignore[arg-type]
+                study = read_design(self._stored.record.visits, sources, modelling, own.order)
+        return Results(replace(self._analysis, new_study=study), self._n_jobs, file)
 
     @cached_property
-    def _figures(self) -> "FigureData":
-        return self._gather_figures()
+    def _figures(self) -> "Context":
+        from lica_nipype.report.context import Context
+
+        return Context.of(self._analysis)
 
     def _thresholded(self, contrast: str | ContrastResult, correction: str | None) -> Thresholded:
         if isinstance(contrast, ContrastResult):
@@ -478,10 +430,10 @@ class Results:
             The `closest` network and its correlation, `score`. The column `network` repeats the
             name only where the score is high enough to trust it.
         """
-        data = self._gather_figures(os.fspath(reference_maps)) if reference_maps else self._figures
-        if data.naming.why_not:
-            warn(f"The networks are unnamed. {data.naming.why_not}")
-        return data.naming.table(self.component_names)
+        naming = self._analysis.naming(os.fspath(reference_maps or ""))
+        if naming.why_not:
+            warn(f"The networks are unnamed. {naming.why_not}")
+        return naming.table(self.component_names)
 
     def plot_components(self, *components: int | str) -> "Figure":
         """Draw the population maps.
@@ -566,7 +518,7 @@ class Results:
         -------
         matplotlib.figure.Figure
         """
-        from lica_nipype.results.plots import plot_contrast
+        from lica_nipype.report.plots import plot_contrast
 
         return plot_contrast(self._figures, self._thresholded(contrast, correction))
 
@@ -586,7 +538,7 @@ class Results:
         -------
         matplotlib.figure.Figure
         """
-        from lica_nipype.results.plots import charts, plot_connectivity
+        from lica_nipype.report.plots import charts, plot_connectivity
 
         if contrast is None:
             return charts.plot_connectivity(self._figures)
@@ -612,11 +564,11 @@ def load_results(
     Parameters
     ----------
     output_dir : path-like
-        The folder to which the group level wrote.
+        The folder to which the group level wrote, or an analysis's decomposition file in it.
     desc : str
         The analysis's --desc.
     n_jobs : int
-        The number of threads for new tests.
+        The number of threads for new tests, or -1 for every CPU.
 
     Returns
     -------
@@ -630,4 +582,7 @@ def load_results(
     >>> results.components.shape[-1]
     3
     """
-    return Results(StoredAnalysis.open(Path(output_dir).absolute(), desc), n_jobs)
+    path = Path(output_dir).absolute()
+    if path.name.endswith("_decomposition.json"):
+        path, desc = StoredFit.beside(path).root, parse_entities(path.name)["desc"]
+    return Results(Analysis.open(path, desc), n_jobs)

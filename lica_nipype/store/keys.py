@@ -1,4 +1,4 @@
-"""Hashes that change when an input file, a setting or lica-nipype's version changes."""
+"""Keys: hashes that change when an input file, a setting or lica-nipype's version changes."""
 
 import hashlib
 import json
@@ -11,13 +11,13 @@ _ENDS = 2**16
 _READ_WHOLE = 2**25
 
 
-def fingerprint(path: Path | None) -> str | None:
+def fingerprint(path: Path) -> str | None:
     """Return a hash of a file's content, or None if there is no such file.
 
     Only the two ends of a large file are read. That is enough for gzip, which ends in a checksum of
     its content. For a large uncompressed file, the modification and change times are hashed too.
     """
-    if path is None or not path.is_file():
+    if not path.is_file():
         return None
     status = path.stat()
     digest = hashlib.sha256(str(status.st_size).encode())
@@ -35,6 +35,6 @@ def fingerprint(path: Path | None) -> str | None:
 
 
 def key_of(*parts: Any) -> str:
-    """Return a hash of lica-nipype's version and of `parts`, which JSON must be able to hold."""
-    text = json.dumps([__version__, *parts], sort_keys=True)
+    """Return a hash of lica-nipype's version and of `parts`. A `Path` counts by its content."""
+    text = json.dumps([__version__, *parts], sort_keys=True, default=fingerprint)
     return hashlib.sha256(text.encode()).hexdigest()[:32]

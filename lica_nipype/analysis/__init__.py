@@ -1,0 +1,1 @@
+"""A finished analysis as arrays and tables: its contrasts, values and findings."""

@@ -1,0 +1,131 @@
+"""An analysis that is open. `Results`, the report and the command's last lines all read this."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from lica_nipype.analysis.contrasts import ContrastResult, read_contrast
+from lica_nipype.analysis.naming import name_maps
+from lica_nipype.analysis.tables import region_list
+from lica_nipype.arrays import FloatArray
+from lica_nipype.errors import warn
+from lica_nipype.images.atlas import Atlas
+from lica_nipype.images.naming import Naming
+from lica_nipype.inputs.ledger.accounts import ledger_table
+from lica_nipype.inputs.maps.atlas import choose_atlas
+from lica_nipype.inputs.tables.design import StudyDesign
+from lica_nipype.inputs.tables.visit_order import VisitOrder
+from lica_nipype.settings import Fitting, Modelling, Testing
+from lica_nipype.stats.checks import dropout
+from lica_nipype.stats.measures import individuals
+from lica_nipype.stats.models.findings import COLUMNS, VERDICT_COLUMNS
+from lica_nipype.stats.models.group import GroupModel
+from lica_nipype.stats.significance import ALPHA
+from lica_nipype.store.analyses import StoredAnalysis
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis(StoredAnalysis):
+    """A stored analysis or, given a `new_study`, its fit under that design, which has no tests."""
+
+    new_study: StudyDesign | None = None
+
+    @cached_property
+    def study(self) -> StudyDesign:
+        own = self.description
+        order = VisitOrder(tuple(own.sessions), own.session_order_source)
+        modelling = Modelling.from_options(own.settings)
+        return self.new_study or StudyDesign.of(pd.DataFrame(own.covariates), order, modelling)
+
+    @cached_property
+    def model(self) -> GroupModel:
+        fitting = Fitting.from_options(self.stored.record.options)
+        return GroupModel(self.stored.fit, self.study.design, fitting)
+
+    @property
+    def testing(self) -> Testing:
+        return Testing.from_options(self.description.testing)
+
+    def _users_file(self, option: str, instead: str) -> str | None:
+        """Return the file that an option named, or warn of what happens `instead` if it is gone."""
+        if (path := self.description.settings.get(option)) and not Path(path).is_file():
+            warn(
+                f"The analysis's {option.replace('_', ' ')}, {path}, cannot be found, so {instead}."
+            )
+            return None
+        return path
+
+    @cached_property
+    def atlas(self) -> Atlas | None:
+        path, space = (
+            self._users_file("atlas", "new clusters get no names"),
+            self.stored.record.entities.get("space"),
+        )
+        is_gone = self.description.settings.get("atlas") and not path
+        return None if is_gone else choose_atlas(path, self.stored.mask.grid, space)
+
+    def naming(self, reference_maps: str | None = None) -> Naming:
+        """Name the networks after these maps, else the analysis's own, else bundled coordinates."""
+        instead = "names do not come from them. Give --reference-maps again"
+        maps = reference_maps or self._users_file("reference_maps", instead)
+        return name_maps(self.stored, self.population(), maps, self.testing)
+
+    def population(self, kind: str = "components") -> FloatArray:
+        """Return the population's maps (q, voxels) or their "probability" of being active."""
+        if not self.new_study:
+            return self.maps(self.stored.names.group(kind))
+        own = self.model.population
+        return own.maps if kind == "components" else own.active_probability
+
+    def group_table(self, kind: str, *text: str) -> pd.DataFrame:
+        return self.table(self.stored.names.group(kind), *text)
+
+    def _has(self, kind: str) -> bool:
+        return kind not in self.description.lacks
+
+    @cached_property
+    def contrasts(self) -> dict[str, ContrastResult]:
+        summaries = [] if self.new_study else self.description.contrasts
+        return {summary["Name"]: read_contrast(summary, self) for summary in summaries}
+
+    @property
+    def ledger(self) -> pd.DataFrame:
+        has = self._has("ledger")
+        return self.group_table("ledger", "session_id", "reason") if has else ledger_table([])
+
+    @property
+    def regions(self) -> pd.DataFrame:
+        if (regions := self.stored.fit.regions) and self._has("region_list"):
+            return self.group_table("region_list", "anatomy")
+        return region_list(regions, self.stored.mask, self.model.names, self.atlas)
+
+    @property
+    def has_p_study(self) -> bool:
+        """Whether `p_study` was stored, from enough resamples for it to fall under 0.05."""
+        return self._has("findings") and 1 / (1 + self.testing.n_permutations) < ALPHA
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        if self._has("findings") and not self.new_study:
+            found = self.group_table("findings", "contrast", "caveat", "anatomy")
+        else:
+            tables = (table for x in self.contrasts.values() for table in x._named().values())
+            rows = (x for own in tables for x in own.to_dict("records") if x["p_fwe"] < ALPHA)
+            found = pd.DataFrame(sorted(rows, key=lambda row: row["p"]), columns=COLUMNS)
+            found["p_study"] = np.nan
+        return found.reindex(columns=[*COLUMNS, *VERDICT_COLUMNS, "anatomy"])
+
+    @property
+    def dropout(self) -> pd.DataFrame:
+        if self.new_study or not self._has("dropout"):
+            return pd.DataFrame(columns=dropout.COLUMNS)
+        return self.group_table("dropout", "name")
+
+    @property
+    def individuals(self) -> pd.DataFrame:
+        if self.new_study or not self.description.settings.get("reference_group"):
+            return pd.DataFrame(columns=individuals.COLUMNS)
+        return self.group_table("individuals", "session_id")

@@ -1,0 +1,42 @@
+"""Visits whose outline, anatomy or networks lie elsewhere than the others' do."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lica_nipype.arrays import parallel_map
+from lica_nipype.checks.scans import FittedScans
+from lica_nipype.model.scan_quality import far_below
+from lica_nipype.phrases import some
+from lica_nipype.stats.checks.concerns import Concern
+from lica_nipype.store.reductions import Reduced
+
+_FEWEST_SCANS = 5
+
+
+def check(scans: FittedScans) -> Iterator[Concern]:
+    visits, usual = scans.visits, scans.mean
+
+    def likeness(visit: Reduced) -> float:
+        own = visit.mean_on(scans.mask)
+        has = np.isfinite(own) & (own != 0)
+        is_flat = has.sum() < 2 or not (own[has].std() and usual[has].std())
+        return 0.0 if is_flat else float(np.corrcoef(own[has], usual[has])[0, 1])
+
+    if len(visits) < _FEWEST_SCANS:
+        return
+    signs = {"its brain's outline is displaced": far_below(scans.overlaps, 6, 0.04)}
+    if all(visit.record.mean_signal for visit in visits):
+        anatomy = np.array(list(parallel_map(likeness, visits)))
+        if np.median(anatomy) > 0.5:
+            signs["its mean image is unlike the others'"] = far_below(anatomy, 5, 0.2)
+    signs["its networks fit far worse than the others'"] = far_below(scans.fit.scan_fits.mean(1))
+    reasons = (" and ".join(why for why in signs if signs[why][i]) for i in range(len(visits)))
+    if named := {x.record.name: why for x, why in zip(visits, reasons, strict=True) if why}:
+        yield Concern(
+            "the scans that may be badly aligned",
+            "Some scans may be badly aligned, or of poor quality: "
+            f"{some(f'{name} ({why})' for name, why in named.items())}. They are still analysed. "
+            "Check their registration, and leave bad ones out with --exclude.",
+            list(named),
+        )

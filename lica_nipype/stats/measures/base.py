@@ -1,0 +1,84 @@
+"""What a measure has to define, and what it gets by default."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lica_nipype.arrays import BoolArray, FloatArray
+from lica_nipype.settings import Testing
+from lica_nipype.stats.design.contrasts import Contrast
+from lica_nipype.stats.models.families import (
+    STATISTICS,
+    Family,
+    measure_family,
+    with_artefacts_apart,
+)
+from lica_nipype.stats.models.group import GroupModel
+
+Row = Mapping[str, Any]
+"""A row of one of a contrast's tables."""
+
+
+class Kind:
+    """A kind of result, and the words for it."""
+
+    name: str
+    """Its name in the `measure` column of findings and values."""
+    table: str
+    """The end of the name of a contrast's file, and the attribute of a contrast's result."""
+    quantity: str
+    """What is tested, in words that can follow "to test"."""
+    scale: str
+    """What its values are in, as on a figure's axis."""
+    units: str
+    """The words after the size of an effect."""
+    note = ""
+    """Anything else that a reader of its table needs to know."""
+    keys: tuple[str, ...] = ("component",)
+    """The columns that say which networks a row is of."""
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.keys, *STATISTICS]
+
+    def names(self, table: pd.DataFrame, contrast: str) -> list[str]:
+        """Return the names that findings and values have for the rows of a contrast's table."""
+        return ["_".join(own) for own in table[list(self.keys)].to_numpy()]
+
+    def subject(self, row: Row, networks: Mapping[str, str]) -> str:
+        """Return the start of a finding's sentence. `networks` names each component."""
+        return f"The {self.name} of {networks[row['component']]}"
+
+
+class Measure(Kind, ABC):
+    """A number that each visit has for each network, or for each part or pair of networks."""
+
+    @abstractmethod
+    def values(self, model: GroupModel, testing: Testing) -> tuple[list[str], FloatArray]:
+        """Return names, such as IC01 or IC01_IC02, and the values (modelled scans, names)."""
+
+    def in_methods(self, testing: Testing) -> str:
+        """Return the `quantity` as these settings make it."""
+        return self.quantity
+
+    def noise(self, model: GroupModel, gains: FloatArray, dimensions: FloatArray) -> FloatArray:
+        """Return how noisy each scan's values are, given its `noise_gains` and its dimensions."""
+        return 1 / dimensions[:, np.newaxis]
+
+    def test(self, model: GroupModel, contrast: Contrast, testing: Testing) -> Family | None:
+        """Test the values that hold a chosen network as one family."""
+        names, values = self.values(model, testing)
+
+        def test(chosen: BoolArray) -> Family:
+            own = list(compress(names, chosen))
+            return measure_family(values[:, chosen], own, model.design, contrast, testing)
+
+        marks = model.are_tested(names, testing), model.hold_artefacts(names, testing)
+        family = with_artefacts_apart(test, *marks)
+        for place, column in enumerate(self.keys):
+            family.table.insert(place, column, [name.split("_")[place] for name in family.names])
+        return family
