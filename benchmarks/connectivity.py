@@ -10,7 +10,7 @@ from benchmarks.planting import summarise
 from benchmarks.studies import DECLINE, match, standardised
 from lica_nipype.settings import Testing
 from lica_nipype.simulate import simulate
-from lica_nipype.stats.measures.connectivity import partial_correlations
+from lica_nipype.stats.measures.connectivity import Connectivity, partial_correlations
 
 KINDS = "full", "partial"
 
@@ -18,8 +18,8 @@ KINDS = "full", "partial"
 def reported(analysis, kind, order):
     """The correlations (scans, q, q) behind the tested values, with networks in `order`."""
     z = np.zeros_like(analysis.fit.connectivity)
-    z[:, *np.triu_indices(z.shape[1], 1)] = analysis.model.connectivity_values(
-        Testing(connectivity=kind)
+    z[:, *np.triu_indices(z.shape[1], 1)] = Connectivity().values(
+        analysis.model, Testing(connectivity=kind)
     )[1]
     return np.tanh(z + z.mT)[:, order[:, None], order]
 
@@ -47,7 +47,7 @@ def retest():
     for name, arrays in (("Real voxels", studies.real_voxels(True)), ("ds000220", planting.real())):
         analysis, columns = arrays.fit(14), {}
         for kind in KINDS:
-            names, z = analysis.model.connectivity_values(Testing(connectivity=kind))
+            names, z = Connectivity().values(analysis.model, Testing(connectivity=kind))
             z = z[:, ~analysis.model.hold_artefacts(names, Testing())]
             own = standardised(z - z.mean(axis=0))
             columns[kind] = np.vecdot(own[::2], own[1::2])

@@ -37,7 +37,7 @@ def shape_and_strength():
 if __name__ == "__main__":
     results = load_results(ROOT / "demo/lica")
     data = results._figures
-    finding = findings_by_place(results, data.naming.names)[0][0]
+    finding = findings_by_place(results._analysis, data.naming.names)[0][0]
     figures = {
         "finding": plot_finding(data, finding),
         "networks": results.plot_components(*range(1, 7)),

@@ -91,7 +91,7 @@ def floors(inputs):
 
 def checks():
     """The verdicts' time if every family of every contrast had ten findings."""
-    model = load_results(OUT)._group_model
+    model = load_results(OUT)._analysis.model
     rng, n_scans = np.random.default_rng(0), len(model.design.rows)
     judge = Checks(model.design, {MOTION: rng.random(n_scans), VOLUMES: rng.random(n_scans)}).judge
     values, contrasts = (

@@ -26,6 +26,7 @@ from lica_nipype.settings import NO_DENOISING, Settings
 from lica_nipype.stages.memory import HeldAnalysis, HeldRun, reduce_held
 from lica_nipype.stats.design.contrasts import make_contrast
 from lica_nipype.stats.design.matrix import Design
+from lica_nipype.stats.measures import MEASURES as MEASURED
 from lica_nipype.stats.parsing.formula import parse_formula
 
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
@@ -33,7 +34,7 @@ SCRATCH = Path(__file__).parents[1] / "scratch"
 MOTION_24P = r"^(trans|rot)_[xyz]"
 UNTOUCHED = NO_DENOISING | {"smoothing": 0, "min_time": 0}
 LIGHT = {"nuisance_regressors": "24P", "smoothing": 0}
-MEASURES = "regions", "strength", "connectivity"
+MEASURES = tuple(measure.table for measure in MEASURED)
 
 
 def at(visit):
@@ -95,7 +96,9 @@ class Analysis(HeldAnalysis):
 
     def table(self, measure, expression, **options):
         """The tests of a measure, which is regions, strength or connectivity, without artefacts."""
-        family = getattr(self.model, measure)(*self._asked(expression, options))
+        family = next(x for x in MEASURED if x.table == measure).test(
+            self.model, *self._asked(expression, options)
+        )
         return family.table if family.is_artefact is None else family.table[~family.is_artefact]
 
     def rejections(self, expression, **options):
@@ -129,7 +132,7 @@ class Scan:
         return self._reduced[key]
 
     def in_time(self, coordinates):
-        operator = self.denoised.run.operator
+        operator = self.denoised.operator
         return operator.expand(coordinates)[operator.kept]
 
     def changed(self, change):
@@ -158,7 +161,7 @@ class Arrays:
     @property
     def time_courses(self):
         """The true time courses, denoised as the scans are."""
-        return [x.in_time(x.denoised.run.operator.project(x.courses.copy())[0]) for x in self.scans]
+        return [x.in_time(x.denoised.operator.project(x.courses.copy())[0]) for x in self.scans]
 
     def fit(self, n_components, template=None, **options):
         """Analyse the study as the command would with these options."""

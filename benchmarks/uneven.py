@@ -10,6 +10,7 @@ import numpy as np
 
 from benchmarks import planting, studies
 from benchmarks.planting import CHANGE, DECLINE, GAP, sides, summarise
+from lica_nipype.stats.checks.balance import check_model
 from lica_nipype.stats.design.contrasts import make_contrast
 
 POOR = {"half as long": {"poor_length": 0.5}, "noisier": {"poor_noise": 1.5}}
@@ -20,7 +21,7 @@ def rates(arrays, q, expression):
     analysis = arrays.fit(q, formula="group")
     contrast = make_contrast(analysis.design, "c", expression)
     with warnings.catch_warnings(record=True, action="always") as said:
-        analysis.model.warn_of_imbalance([contrast], analysis.everyone.visits())
+        check_model(analysis.model, [contrast], analysis.everyone.visits())
     partial = analysis.table("connectivity", expression, n_permutations=0, connectivity="partial")
     return analysis.rejections(expression) | {
         "partial": (partial.p < 0.05).mean(),

@@ -136,6 +136,15 @@ def tiny(tmp_path_factory):
     return _tiny(tmp_path_factory.getbasetemp())
 
 
+def zero_a_quarter(path):
+    """Damage a file as a broken transfer does, which keeps its size, date and both its ends."""
+    content, before = bytearray(path.read_bytes()), path.stat()
+    quarter = len(content) // 4
+    content[2 * quarter : 3 * quarter] = bytes(quarter)
+    path.write_bytes(content)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
 def inputs(study, ending, subject="*"):
     """fMRIPrep's files, such as those that end in `preproc_bold.nii.gz`, in order."""
     return sorted(map(str, study.glob(f"derivatives/fmriprep/sub-{subject}/*/func/*{ending}")))

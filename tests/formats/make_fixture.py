@@ -1,6 +1,6 @@
 """Store a tiny analysis in the current format: `python tests/formats/make_fixture.py`.
 
-Run it once for each new format version. A released version's folder is never made again.
+Run it once for each new format version. A released version's archive is never made again.
 """
 
 import json
@@ -45,4 +45,6 @@ def store(scratch, target):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        store(Path(folder), Path(__file__).parent / f"version{FORMAT_VERSION}")
+        store(Path(folder), target := Path(folder, "stored"))
+        archive = Path(__file__).parent / f"version{FORMAT_VERSION}"
+        shutil.make_archive(str(archive), "xztar", target, owner="root", group="root")

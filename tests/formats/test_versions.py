@@ -10,16 +10,24 @@ import pytest
 from numpy.testing import assert_allclose
 
 from lica_nipype import InputError, load_results
+from lica_nipype.files import read_json
+from lica_nipype.interfaces import PPCAWhitening
 from lica_nipype.store.versions import FORMAT_VERSION
-from tests.execution.commands import run
+from tests.execution.commands import run, zero_a_quarter
 
-FIXTURES = [Path(__file__).parent / f"version{n + 1}" for n in range(FORMAT_VERSION)]
-FIXTURES.append(Path(__file__).parent / "version3-0.3.1")  # as commit 974abdb wrote it
+ARCHIVES = [f"version{n + 1}" for n in range(FORMAT_VERSION)]
+ARCHIVES.append("version3-0.3.1")  # as commit 974abdb wrote it
 
 
-@pytest.fixture(params=FIXTURES, ids=lambda path: path.name)
-def stored(request):
-    return request.param
+def unpacked(name, factory):
+    folder = factory.mktemp("archive") / name
+    shutil.unpack_archive(Path(__file__).with_name(f"{name}.tar.xz"), folder, filter="data")
+    return folder
+
+
+@pytest.fixture(params=ARCHIVES, scope="module")
+def stored(request, tmp_path_factory):
+    return unpacked(request.param, tmp_path_factory)
 
 
 @pytest.fixture
@@ -130,8 +138,8 @@ def test_its_report_is_built_and_nothing_else_changes(stored, out):
         assert (out / path.relative_to(stored / "out")).read_bytes() == path.read_bytes()
 
 
-def test_version1_gives_values_and_findings_but_no_regions():
-    results = load_results(FIXTURES[0] / "out")
+def test_version1_gives_values_and_findings_but_no_regions(tmp_path_factory):
+    results = load_results(unpacked("version1", tmp_path_factory) / "out")
     change = results.test("[session=2] - [session=1]", n_permutations=20)
     assert results.regions.empty and change.regions.empty and results.contrasts["gap"].regions.empty
     strengths = results.values.query("measure == 'strength'").value.to_numpy()
@@ -139,6 +147,36 @@ def test_version1_gives_values_and_findings_but_no_regions():
     assert results.findings.p_study.isna().all()
     unshrunk = results.visit_maps("04", "2", shrunk=False).get_fdata()
     assert_allclose(unshrunk[results.mask.get_fdata() > 0].std(axis=0), 1, rtol=1e-3)
+
+
+def test_a_projected_analysis_of_version3_keeps_its_tests(tmp_path_factory):
+    folder = unpacked("version3-projected", tmp_path_factory)
+    results, expected = load_results(folder / "out", "again"), read_json(folder / "expected.json")
+    change = results.test("[session=2] - [session=1]", n_permutations=0)
+    assert_allclose(change.values("z")[:, 200:204], expected["change_z"], atol=1e-3)
+    values = results.values.query("measure != 'cluster'")["value"][:30]
+    assert_allclose(values, expected["values"], rtol=1e-5)
+
+
+def test_an_operator_of_version3_denoises_as_it_did(tmp_path_factory):
+    folder = unpacked("version3-projected", tmp_path_factory)
+    [bold], [operator] = folder.glob("*.nii.gz"), folder.glob("*_operator.npz")
+    step = PPCAWhitening(
+        bold_files=bold, operator_files=operator, n_components=2, voxel_scale="none"
+    )
+    record = read_json(Path(step.run(cwd=str(folder)).outputs.reduced_files[0]))
+    expected = read_json(folder / "expected.json")
+    assert_allclose(record["Eigenvalues"], expected["eigenvalues"], rtol=1e-3)
+    assert {key: record["Runs"][0][key] for key in expected["run"]} == pytest.approx(
+        expected["run"]
+    )
+
+
+def test_maps_that_a_broken_copy_zeroed_are_refused(out):
+    [path] = out.glob("tpl-*/func/*_unmixed.npy")
+    zero_a_quarter(path)
+    with pytest.raises(InputError, match=f"{path.name} is missing, or is not as it was written"):
+        load_results(out).test("[session=2] - [session=1]")
 
 
 def test_a_later_format_is_refused(stored, expected, out):

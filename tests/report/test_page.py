@@ -100,7 +100,7 @@ def changed(results, **settings):
     other = load_results(results._stored.root)
     other.description["Settings"] |= settings
     other.description["Testing"] |= settings
-    return Context.of(other)
+    return Context.of(other._analysis)
 
 
 @pytest.mark.parametrize(
@@ -140,7 +140,9 @@ def test_methods_name_every_term_of_the_model(results, tmp_path, design, phrase)
     results.design.assign(age=np.arange(30) ** 0.5).to_csv(
         table := tmp_path / "ages.csv", index=False
     )
-    text = " ".join(Methods(Context.of(results.with_design(**design, covariates=table))).paragraphs)
+    text = " ".join(
+        Methods(Context.of(results.with_design(**design, covariates=table)._analysis)).paragraphs
+    )
     assert phrase in text
     assert "except" not in text
 

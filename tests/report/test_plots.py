@@ -139,7 +139,7 @@ def test_connectivity_cells_belong_to_their_labels(results):
 )
 def test_contrasts_are_put_in_words_only_when_the_words_are_true(results, expression, words):
     result = results.test(expression, "mine", n_permutations=0)
-    assert in_words(result, results._study.design) == words
+    assert in_words(result, results._analysis.study.design) == words
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,11 @@ def stored(output, ending):
 
 @pytest.fixture(scope="module")
 def findings(results):
-    return [x for own in findings_by_place(results, results._figures.naming.names) for x in own]
+    return [
+        x
+        for own in findings_by_place(results._analysis, results._figures.naming.names)
+        for x in own
+    ]
 
 
 def test_every_number_in_a_sentence_is_the_one_in_its_table(output, findings):
@@ -77,7 +81,10 @@ def test_a_sentence_says_what_was_compared(results, expression, words):
     row = {"measure": "strength", "component": "IC01", "effect": -0.5, "p_study": 0.01}
     result = results.test(expression, n_permutations=0)
     text = sentence(
-        row | {"ci_low": -1, "ci_high": -0.1}, result, results._study.design, {"IC01": "it"}
+        row | {"ci_low": -1, "ci_high": -0.1},
+        result,
+        results._analysis.study.design,
+        {"IC01": "it"},
     )
     assert text.startswith("The strength of it ") and words in text
 
@@ -95,7 +102,7 @@ def test_groups_coded_in_numbers_are_described_truly(results, tmp_path, codes, w
     row = {"measure": "strength", "component": "IC01", "p_study": 0.01} | dict(
         result.strength.iloc[0]
     )
-    assert words in sentence(row, result, other._study.design, {"IC01": "it"})
+    assert words in sentence(row, result, other._analysis.study.design, {"IC01": "it"})
 
 
 def test_a_findings_figure_shows_the_groups_that_were_compared(output, results):
@@ -143,7 +150,7 @@ def test_a_study_without_findings_says_what_is_ruled_out_and_takes_a_users_atlas
     printed = " ".join(capsys.readouterr().err.split())
     assert "Stage 2 of 4: finding each visit's networks" in printed and "\x1b" not in printed
     for text in (text_of(output), printed):
-        assert "Nothing survived correction" in text and ruled_out(results) in text
+        assert "Nothing survived correction" in text and ruled_out(results._analysis) in text
     [result] = results.contrasts.values()
     limits = np.sort(result.regions[["ci_low", "ci_high"]].abs().max(axis=1))
     half, every = re.search(

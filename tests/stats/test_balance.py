@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from lica_nipype import InputError, LicaWarning
-from lica_nipype.stats.checks.balance import too_predicted, warn_of_imbalance
+from lica_nipype.stats.checks.balance import check_balance
 from lica_nipype.stats.design.contrasts import make_contrast
+from lica_nipype.stats.models.group import too_predicted
 from tests.stats.designs import cohort, design_of
 
 TABLE = cohort((30, 8), dropout=0)
@@ -21,7 +22,7 @@ EARLY, LATE = (
 def test_a_new_repetition_time_is_pointed_out_where_it_matters():
     visits = [{"repetition_time": 1.0 if x == "y2" else 2.0} for x in TABLE.session]
     with pytest.warns(LicaWarning, match=r"unlike repetition times: late \(by 100%\)\."):
-        warn_of_imbalance(DESIGN, [EARLY, LATE], visits)
+        check_balance(DESIGN, [EARLY, LATE], visits)
 
 
 def test_a_voxel_that_much_of_a_small_cell_lacks_is_not_tested_there():
@@ -57,8 +58,8 @@ def test_a_corrected_fit_draws_a_warning_only_beyond_what_the_correction_cures()
         return [{"log_dimensions": np.log(share if x == "y2" else 1)} for x in TABLE.session]
 
     with warnings.catch_warnings(action="error"):
-        warn_of_imbalance(DESIGN, [EARLY, LATE], visits(0.5), is_corrected=True)
+        check_balance(DESIGN, [EARLY, LATE], visits(0.5), is_corrected=True)
     with pytest.warns(LicaWarning, match=r"unlike amounts of data: late \(by 100%\)"):
-        warn_of_imbalance(DESIGN, [EARLY, LATE], visits(0.5))
+        check_balance(DESIGN, [EARLY, LATE], visits(0.5))
     with pytest.warns(LicaWarning, match=r"very unlike length or noise: late \(by 400%\)"):
-        warn_of_imbalance(DESIGN, [EARLY, LATE], visits(0.2), is_corrected=True)
+        check_balance(DESIGN, [EARLY, LATE], visits(0.2), is_corrected=True)

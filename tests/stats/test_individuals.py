@@ -8,7 +8,7 @@ from scipy import stats
 
 from lica_nipype.settings import Modelling
 from lica_nipype.stats.design.matrix import Design
-from lica_nipype.stats.measures.individuals import Measure, comparisons
+from lica_nipype.stats.measures.individuals import Values, comparisons
 from lica_nipype.stats.parsing.formula import parse_formula
 
 N = 21
@@ -36,7 +36,7 @@ def test_a_change_is_a_new_observation_of_a_weighted_regression(design, person):
     expected = fit.get_prediction(x[[person]], weights=weights[[person]])
     t = (y[person] - expected.predicted_mean[0]) / expected.se_obs[0]
     comparison = list(comparisons(design, np.arange(2 * N) < 2 * N - 2))[person]
-    z = comparison.z(Measure(["x"], values, noise))[0]
+    z = comparison.z(Values(["x"], values, noise))[0]
     assert z == pytest.approx(stats.norm.ppf(stats.t.cdf(t, fit.df_resid)))
 
 
@@ -44,6 +44,6 @@ def test_unchanged_people_hold_the_level_when_change_follows_time(design):
     rng = np.random.default_rng(2)
     values = rng.normal(size=(2 * N, 2000)) * rng.lognormal(0, 0.3, 2000)
     values += design.table.months.to_numpy()[:, None] / 3
-    measure = Measure([], values, np.ones_like(values))
+    measure = Values([], values, np.ones_like(values))
     z = np.array([each.z(measure) for each in comparisons(design, np.ones(2 * N, bool))])
     assert np.mean(np.abs(z) > 1.96) == pytest.approx(0.05, abs=0.008)

@@ -13,7 +13,7 @@ from lica_nipype.settings import Questions
 from lica_nipype.settings import Testing as Settings
 from lica_nipype.stats.design.contrasts import make_contrast
 from lica_nipype.stats.design.standard import asked_contrasts, standard_contrasts
-from lica_nipype.stats.measures.connectivity import partial_correlations
+from lica_nipype.stats.measures.connectivity import Connectivity, partial_correlations
 from lica_nipype.stats.models.families import measure_family, measure_table
 from lica_nipype.stats.sandwich import Sandwich
 
@@ -184,7 +184,7 @@ def test_a_fit_keeps_the_direct_links_of_a_chain_and_loses_the_indirect_one():
     scans = list(courses @ maps + 5 * rng.normal(size=(24, 200, 3000)))
     model = LongitudinalICA(3).fit(scans, subjects=np.arange(24) // 2, sessions=[1, 2] * 12)
     full, partial = (
-        model._group_model.connectivity_values(Settings(connectivity=kind))[1].mean(axis=0)
+        Connectivity().values(model._group_model, Settings(connectivity=kind))[1].mean(axis=0)
         for kind in ("full", "partial")
     )
     indirect = full.argmin()

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from lica_nipype import InputError
 from lica_nipype.settings import Modelling
-from lica_nipype.stats.parsing.expressions import bracket_text, file_label, parse_expression
+from lica_nipype.stats.parsing.expressions import bracket_text, parse_expression
 from lica_nipype.stats.parsing.formula import parse_formula
 
 QUICK = settings(max_examples=150, derandomize=True, deadline=None, database=None)
@@ -112,8 +112,3 @@ def test_formulas_expand_in_the_order_written():
     formula = parse_formula(Modelling("C(`my group`, ref='a, b') * âge + âge:`my group`", ["site"]))
     assert formula.terms == (("my group",), ("âge",), ("my group", "âge"), ("site",))
     assert formula.categorical == {"my group": "a, b"} and formula.constant == {("site",)}
-
-
-def test_file_labels_keep_letters_and_digits_and_never_collide():
-    taken = set()
-    assert [file_label(name, taken) for name in ("../a b", "AB", "病")] == ["ab", "AB2", "contrast"]
