@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from lica_nipype.phrases import some
 
@@ -89,6 +89,11 @@ class Problems:
         problems.raise_any()
         return found
 
+    @classmethod
+    def of(cls, *checks: Callable[[], Any]) -> list[Any]:
+        """Return what each check returns, or raise one `InputError` with all that they refuse."""
+        return cls.each(lambda check: check(), checks)
+
     def raise_any(self) -> None:
         """Raise one `InputError` with every distinct problem, if there are any."""
         if self.found:
@@ -100,10 +105,10 @@ def names_a_file(message: str) -> bool:
 
 
 def merged(messages: Iterable[str]) -> list[str]:
-    """Join three or more messages that differ only in their files and numbers into one."""
+    """Join three or more messages that differ only in their files and values into one."""
     causes: dict[str, list[str]] = {}
     for text in dict.fromkeys(messages):
-        cause = re.sub("[0-9]+", "", _NAME.sub("", text)) if names_a_file(text) else text
+        cause = re.sub("[0-9]+| '[^']*'", "", _NAME.sub("", text)) if names_a_file(text) else text
         causes.setdefault(cause, []).append(text)
     found = []
     for first, *others in causes.values():

@@ -41,6 +41,8 @@ class Option:
         """Return what to give instead, if `value` is not allowed."""
         if isinstance(value, tuple) and not (self.repeats or self.default == ()):
             return "give one value"
+        if isinstance(value, tuple) and self.bounds:
+            return next(filter(None, map(self.fault, value)), None)
         if self.metavar == SURFACES and len(value) not in (0, 2):
             return "give two files, the left hemisphere's first"
         if isinstance(self.default, bool) and not isinstance(value, bool):
@@ -58,7 +60,7 @@ class Option:
         return f"give a {'whole ' * whole}number from {low:.10g} to {high:.10g}{alternative}"
 
 
-def _setting(default: Any, text: str, metavar: str = "", **details: Any) -> Any:
+def setting(default: Any, text: str, metavar: str = "", **details: Any) -> Any:
     return field(default=default, metadata={"option": Option(default, text, metavar, **details)})
 
 
@@ -67,11 +69,11 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _normalised(value: Any, default: Any) -> Any:
+def _normalised(value: Any, default: Any, is_number: bool = False) -> Any:
     """Give equal values one type, so that equal settings are recognised when a run is repeated."""
     if isinstance(default, tuple):
         items = value if isinstance(value, list | tuple) else [value]
-        return tuple(str(item) for item in items)
+        return tuple(_normalised(x, None) if is_number else str(x) for x in items)
     if isinstance(value, list | tuple):  # only for an option that `repeats`
         return tuple(map(str, value)) if len(value) > 1 else next(map(str, value), None)
     if hasattr(value, "__fspath__"):
@@ -90,7 +92,7 @@ class Section:
     def __post_init__(self) -> None:
         problems = Problems()
         for name, option in self.declared().items():
-            value = _normalised(getattr(self, name), option.default)
+            value = _normalised(getattr(self, name), option.default, bool(option.bounds))
             object.__setattr__(self, name, value)
             if fault := option.fault(value):
                 problems.add(f"{flag(name)} is {value!r}: {fault}.")
@@ -117,42 +119,40 @@ class Selection(Section):
     """Which runs are analysed."""
 
     title = "Selecting runs"
-    derivatives: tuple[str, ...] = _setting(
+    derivatives: tuple[str, ...] = setting(
         (),
         "fMRIPrep's or XCP-D's output folder, if it is not BIDS_DIR or under BIDS_DIR/derivatives",
         "[NAME=]PATH",
         aliases=("-d",),
     )
-    scans: str | None = _setting(
+    scans: str | None = setting(
         None,
         "a table of any other pipeline's images: participant_id, session_id, bold and optionally "
         "mask, confounds and repetition_time. A scan without confounds counts as denoised",
         "FILE",
     )
-    participant_label: tuple[str, ...] = _setting(
+    participant_label: tuple[str, ...] = setting(
         (), "the people to analyse, with or without sub-", "LABEL"
     )
-    session_label: tuple[str, ...] = _setting(
-        (), "the sessions to analyse, baseline first", "LABEL"
-    )
-    task_id: str | None = _setting(
+    session_label: tuple[str, ...] = setting((), "the sessions to analyse, baseline first", "LABEL")
+    task_id: str | None = setting(
         None, "the task to analyse (default: the only one, or rest)", "LABEL", aliases=("-t",)
     )
-    space: str | None = _setting(
+    space: str | None = setting(
         None,
         "the template space, optionally followed by :res-N or :cohort-N (default: the only one, "
         "or MNI152NLin2009cAsym)",
         "LABEL",
     )
-    bids_filter_file: str | None = _setting(
+    bids_filter_file: str | None = setting(
         None, "a JSON file of pybids filters for the BOLD files, as in fMRIPrep", "FILE"
     )
-    bids_database_dir: str | None = _setting(
+    bids_database_dir: str | None = setting(
         None,
         "a folder with pybids' saved index of the input. If it has none, one is saved there",
         "DIR",
     )
-    file_format: str = _setting(
+    file_format: str = setting(
         "nifti", "analyse volumes (nifti) or grayordinates (cifti)", choices=("nifti", "cifti")
     )
 
@@ -162,36 +162,36 @@ class Denoising(Section):
     """What is removed from a run before it is reduced."""
 
     title = "Denoising"
-    nuisance_regressors: str = _setting(
+    nuisance_regressors: str = setting(
         "36P",
         "the set of confounds to remove. With none, no confounds file is needed",
         choices=("36P", "24P", "acompcor", "acompcor_gsr", "none"),
     )
-    fd_thresh: float = _setting(
+    fd_thresh: float = setting(
         0.5,
         "censor volumes whose framewise displacement is above this; 0 censors none",
         "MM",
         bounds=(0.0, 1000.0),
     )
-    dummy_scans: int | Literal["auto"] = _setting(
+    dummy_scans: int | Literal["auto"] = setting(
         AUTO,
         "volumes to drop from the start of each run; auto uses fMRIPrep's count",
         "N|auto",
         bounds=(0, 10_000),
     )
-    min_time: float = _setting(
+    min_time: float = setting(
         120.0, "leave out runs that have fewer seconds after censoring", "S", bounds=(0.0, 1e6)
     )
-    lower_bpf: float = _setting(
+    lower_bpf: float = setting(
         0.01, "remove frequencies below this; 0 keeps them", "HZ", bounds=(0.0, 100.0)
     )
-    upper_bpf: float = _setting(
+    upper_bpf: float = setting(
         0.0,
         "remove frequencies above this; 0 keeps them. The L-ICA paper used 0.1",
         "HZ",
         bounds=(0.0, 100.0),
     )
-    smoothing: float = _setting(
+    smoothing: float = setting(
         6.0,
         "FWHM of the Gaussian kernel; 0 for none. CIFTI is smoothed, along the surface, only if "
         "this is given",
@@ -210,7 +210,7 @@ class Denoising(Section):
 
 def _seed() -> Any:
     text = "the seed of the random starts and of resampling. The same seed gives the same result"
-    return _setting(0, text, "N", bounds=(0, 2**32 - 1))
+    return setting(0, text, "N", bounds=(0, 2**32 - 1))
 
 
 @dataclass(frozen=True)
@@ -219,47 +219,47 @@ class Fitting(Section):
 
     title = "Fitting"
     from_template: ClassVar[bool] = False
-    n_components: int | Literal["auto"] = _setting(
+    n_components: int | Literal["auto"] = setting(
         AUTO,
         "the number of networks; auto estimates it from the data",
         "N|auto",
         bounds=(1, MAX_COMPONENTS),
         aliases=("-n",),
     )
-    method: str = _setting(
+    method: str = setting(
         "blind-em",
         "how the networks are estimated. blind-em does not look at covariates or visits. exact-em "
         "and subspace-em replicate the L-ICA paper, but their p-values are too small on real data",
         choices=("blind-em", "exact-em", "subspace-em", "dual-regression"),
     )
-    voxel_scale: str = _setting(
+    voxel_scale: str = setting(
         "noise",
         "noise divides each voxel by its mean in that scan, and weighs it by the study's noise. "
         "none keeps the scanner's units, in which a change of coil passes for a change of network",
         choices=("noise", "none"),
     )
-    map_scale: str = _setting(
+    map_scale: str = setting(
         "shape",
         "shape tests where a network lies, whatever its strength, and with blind-em is corrected "
         "for each scan's noise. signal tests maps in the units of the BOLD signal",
         choices=("shape", "signal"),
     )
-    n_states: int = _setting(
+    n_states: int = setting(
         3,
         "Gaussians that describe a map's values: background, positive and, with 3, negative",
         choices=(2, 3),
     )
-    n_restarts: int = _setting(
+    n_restarts: int = setting(
         10,
         "the number of random starts; blind-em makes five times as many. The L-ICA paper used 20",
         "N",
         bounds=(1, 1000),
     )
-    max_iter: int = _setting(
+    max_iter: int = setting(
         500, "stop the fit after this many iterations", "N", bounds=(1, 100_000)
     )
     random_seed: int = _seed()
-    networks: str | None = _setting(
+    networks: str | None = setting(
         None,
         "keep the networks fixed: the output folder of a finished analysis, or a 4D NIfTI or "
         "dscalar image of published maps. -n follows from it",
@@ -345,31 +345,31 @@ class Sample(Section):
     """Which voxels and covariates the group analysis uses, and how many runs it may lose."""
 
     title = "Sample"
-    covariates: str | tuple[str, ...] | None = _setting(
+    covariates: str | tuple[str, ...] | None = setting(
         None,
         "a TSV, CSV or xlsx table with a row for each participant, or for each participant and "
         "session. May be repeated (default: participants.tsv, the sessions tables and phenotype/)",
         "FILE",
         repeats=True,
     )
-    id_column: str | None = _setting(
+    id_column: str | None = setting(
         None, "the tables' column of people (default: the one that matches the folders)", "NAME"
     )
-    session_column: str | None = _setting(
+    session_column: str | None = setting(
         None, "the tables' column of visits (default: the one that matches the folders)", "NAME"
     )
-    exclude: str | None = _setting(
+    exclude: str | None = setting(
         None,
         "a table of what to leave out: participant_id and optionally session_id, run and reason",
         "FILE",
     )
-    mask: str | None = _setting(
+    mask: str | None = setting(
         None, "the voxels to analyse (default: those that 95% of the scans cover)", "FILE"
     )
-    max_excluded: float = _setting(
+    max_excluded: float = setting(
         0.2, "stop if more than this share of the runs cannot be used", "SHARE", bounds=(0.0, 1.0)
     )
-    surfaces: tuple[str, ...] = _setting(
+    surfaces: tuple[str, ...] = setting(
         (),
         "the two midthickness meshes (.surf.gii) of CIFTI data (default: HCP's average, for fsLR "
         "32k)",
@@ -387,27 +387,27 @@ class Modelling(Section):
     """How the maps depend on covariates and visits (the paper's Eq. 2)."""
 
     title = "Design"
-    formula: str | None = _setting(
+    formula: str | None = setting(
         None,
         "covariates, such as 'group + age + sex'. Each term gets an effect at each visit. It may "
         "also hold within(x), between(x), poly(x, 2), spline(x, 3) and randomised(arm)",
         "TEXT",
     )
-    constant_terms: tuple[str, ...] = _setting(
+    constant_terms: tuple[str, ...] = setting(
         (), "terms that get one effect for all visits", "TERM"
     )
-    time: str | None = _setting(
+    time: str | None = setting(
         None,
         "a numeric column, such as months. A slope over it replaces the effects of visits",
         "COLUMN",
     )
-    time_df: int = _setting(
+    time_df: int = setting(
         1,
         "the degrees of freedom of a natural spline in --time; 1 is a straight line",
         "N",
         bounds=(1, MAX_CURVE_FREEDOM),
     )
-    cluster_by: str | None = _setting(
+    cluster_by: str | None = setting(
         None,
         "a column such as family. People who share its value count as one unit in standard errors "
         "and resampling",
@@ -420,23 +420,23 @@ class Questions(Section):
     """What is tested and predicted."""
 
     title = "Contrasts"
-    contrast: tuple[str, ...] = _setting(
+    contrast: tuple[str, ...] = setting(
         (),
         "a test, written 'NAME: EXPRESSION', such as 'late: [group=AD, session=2] - [group=CN, "
         "session=2]'. [group=AD, session=2] means the predicted value for group AD at session 2. "
         "May be repeated. Without it, a standard set is tested",
         "TEXT",
     )
-    omnibus: bool = _setting(
+    omnibus: bool = setting(
         False,
         "also test for any group difference, any change, and any difference in change",
     )
-    predict: tuple[str, ...] = _setting(
+    predict: tuple[str, ...] = setting(
         (),
         "write predicted maps, as in 'NAME: [group=AD, session=2]'. May be repeated",
         "TEXT",
     )
-    reference_group: str | None = _setting(
+    reference_group: str | None = setting(
         None,
         "compare each person's change from baseline with the change expected in this group, such "
         "as group=control. It is for research, and not for diagnosis",
@@ -449,42 +449,40 @@ class Testing(Section):
     """How a contrast's p-values are computed."""
 
     title = "Tests"
-    variance: str = _setting(
+    variance: str = setting(
         "voxelwise",
         "voxelwise estimates a robust (sandwich) variance at each voxel. model is the L-ICA "
         "paper's Eq. 9, whose p-values are too small inside networks",
         choices=("voxelwise", "model"),
     )
-    n_permutations: int = _setting(
+    n_permutations: int = setting(
         1000,
         "the number of resamples for family-wise p-values; 0 computes none",
         "N",
         bounds=(0, 1_000_000),
     )
-    fwe_method: str = _setting(
+    fwe_method: str = setting(
         "voxel",
         "the statistic on which the maps' family-wise p-values are based",
         choices=("voxel", "cluster-mass", "tfce"),
     )
-    cluster_threshold: float = _setting(
+    cluster_threshold: float = setting(
         3.1, "the |z| above which voxels form clusters", "Z", bounds=(1.0, 10.0)
     )
-    test_components: tuple[str, ...] = _setting(
-        (), "test only these networks, numbered from 1", "N"
-    )
-    exclude_components: tuple[str, ...] = _setting(
+    test_components: tuple[str, ...] = setting((), "test only these networks, numbered from 1", "N")
+    exclude_components: tuple[str, ...] = setting(
         (), "leave these components out of every test", "N"
     )
-    keep_components: tuple[str, ...] = _setting(
+    keep_components: tuple[str, ...] = setting(
         (), "treat these components as networks, even if they are marked as artefacts", "N"
     )
-    test_region: str = _setting(
+    test_region: str = setting(
         "all",
         "test each network in all voxels, or only in those where it is active",
         choices=("all", "active"),
     )
     random_seed: int = _seed()
-    connectivity: str = _setting(
+    connectivity: str = setting(
         "full",
         "full tests the correlation between two networks. partial tests what is left of it when "
         "all other networks are allowed for",
@@ -497,20 +495,20 @@ class Outputs(Section):
     """What is written, and under which label."""
 
     title = "Outputs"
-    desc: str = _setting(
+    desc: str = setting(
         "lica", "a label for every output name, which keeps analyses apart", "LABEL"
     )
-    write_denoised: bool = _setting(False, "also save the denoised images")
-    write_variances: bool = _setting(
+    write_denoised: bool = setting(False, "also save the denoised images")
+    write_variances: bool = setting(
         False, "also save the posterior variances of the population and visit maps"
     )
-    no_report: bool = _setting(
+    no_report: bool = setting(
         False, "do not build the HTML report, or the figures and texts for a paper"
     )
-    reference_maps: str | None = _setting(
+    reference_maps: str | None = setting(
         None, "a 4D image of known networks, after which the networks found are named", "FILE"
     )
-    atlas: str | None = _setting(
+    atlas: str | None = setting(
         None,
         "a label image, with a .tsv of index and name beside it, after which regions and clusters "
         "are named (default: AAL, in adult MNI space and on fsLR 32k)",

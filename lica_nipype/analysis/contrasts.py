@@ -94,7 +94,9 @@ class ContrastResult:
         """Return the tables by `measure`, with that and the other columns that findings go by."""
         tables = ((kind, self._tables[kind.table]) for kind in KINDS.values())
         return {
-            x.name: own.assign(contrast=self.name, measure=x.name, name=x.names(own, self.name))
+            x.name: own.assign(
+                contrast=self.name, measure=x.name, name=np.array(x.names(own, self.name), object)
+            )
             for x, own in tables
         }
 

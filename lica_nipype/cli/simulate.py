@@ -4,13 +4,12 @@ import argparse
 import logging
 import sys
 from collections.abc import Sequence
-from dataclasses import Field, fields
 from pathlib import Path
 from typing import Any
 
 from lica_nipype import __version__
 from lica_nipype.errors import InputError
-from lica_nipype.settings import flag
+from lica_nipype.settings import Option, flag
 from lica_nipype.simulate import PRESETS, simulate
 from lica_nipype.simulate.folder import PROGRAM, RECORD, read_settings
 from lica_nipype.simulate.options import Options, PaperOptions, RealisticOptions
@@ -22,19 +21,19 @@ _SECTIONS = (
 )
 
 
-def _argument(option: Field[Any]) -> dict[str, Any]:
+def _argument(name: str, option: Option) -> dict[str, Any]:
     """Return the keywords of `add_argument` for one option."""
-    text = option.metadata["help"]
+    text = option.help
     if isinstance(option.default, bool):
         return {"action": argparse.BooleanOptionalAction, "help": text}
-    if choices := option.metadata.get("choices"):
+    if choices := option.choices:
         return {"choices": choices, "help": f"{text} (default: {option.default})"}
     if isinstance(option.default, tuple):
         return {"type": int, "nargs": "+", "metavar": "N", "help": text}
     defaults = [f"{option.default:g}"]
     for preset, (_, values) in PRESETS.items():
-        if values.get(option.name, option.default) != option.default:
-            defaults.append(f"{preset} {values[option.name]:g}")
+        if values.get(name, option.default) != option.default:
+            defaults.append(f"{preset} {values[name]:g}")
     kind = type(option.default)
     metavar = "N" if kind is int else "X"
     return {"type": kind, "metavar": metavar, "help": f"{text} (default: {'; '.join(defaults)})"}
@@ -55,13 +54,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("--config-file", type=Path, metavar="FILE", help=about_file)
     add("--nprocs", type=int, default=2, metavar="N", help="number of threads (default: 2)")
     add("--version", action="version", version=f"%(prog)s {__version__}")
-    added: set[str] = set()
     for title, kind in _SECTIONS:
         section = parser.add_argument_group(f"options of {title}")
-        for option in (option for option in fields(kind) if option.name not in added):
-            names = [flag(option.name), *["--random-seed"] * (option.name == "seed")]
-            section.add_argument(*names, **_argument(option))
-            added.add(option.name)
+        for name, option in kind.declared().items():
+            if kind is Options or name not in Options.declared():
+                names = [flag(name), *["--random-seed"] * (name == "seed")]
+                section.add_argument(*names, **_argument(name, option))
     return parser
 
 

@@ -10,7 +10,7 @@ from lica_nipype.errors import InputError
 from lica_nipype.figures.data import MAP_THRESHOLD, FigureData
 from lica_nipype.figures.sheets import Tile, sheet
 from lica_nipype.figures.slices import Scale
-from lica_nipype.figures.style import MUTED, WIDTH, add_panel, new_figure, short, styled
+from lica_nipype.figures.style import MUTED, WIDTH, add_panel, add_title, new_figure, short, styled
 from lica_nipype.images.atlas import structure_name
 from lica_nipype.images.grid import SurfaceGrid
 from lica_nipype.phrases import count
@@ -38,7 +38,7 @@ def _by_structure(
     shares = 100 * np.array([np.bincount(codes, marked[i]) for i in chosen]) / np.bincount(codes)
     height, width = 0.2 * len(chosen), min(4.6, 0.5 * len(names))
     figure = new_figure(WIDTH, max(height + 0.55 + 0.04 * (max(map(len, names)) - 16), 1.4))
-    figure.text(0.006, 1 - 0.05 / figure.get_figheight(), title, size=8.5, weight="bold", va="top")
+    add_title(figure, title)
     axes = add_panel(figure, 1.6, 0.35, width, height)
     image = axes.pcolormesh(shares[::-1], cmap="Oranges", vmin=0, vmax=max(shares.max(), 1e-3))
     structures = [structure_name(name) for name in names]
@@ -129,7 +129,7 @@ def plot_predictions(data: FigureData, index: int) -> Figure:
 def _notice(title: str, message: str) -> Figure:
     """Draw a message in place of a figure that has nothing to show."""
     figure = new_figure(WIDTH, 0.6)
-    figure.text(0.006, 0.9, short(title, 95), size=8.5, weight="bold", va="top")
+    add_title(figure, title)
     figure.text(0.006, 0.25, message, color=MUTED)
     return figure
 
@@ -144,8 +144,9 @@ def plot_contrast(
     if not chosen:
         return _notice(title, f"No {data.unit} is significant at {criterion}.")
     if not data.can_draw:
-        title = short(f"{title} ({criterion})", 95)
-        return _by_structure(data, chosen, significant * 1.0, title, "% significant")
+        return _by_structure(
+            data, chosen, significant * 1.0, f"{title} ({criterion})", "% significant"
+        )
     sizes = np.abs(z[significant])
     low = np.floor(10 * sizes.min()) / 10
     scale = Scale(low, max(np.ceil(sizes.max()), low + 1), f"z, at {criterion}")

@@ -90,6 +90,11 @@ class ImageFile:
             )
         return found
 
+    @classmethod
+    def open_whole(cls, path: Path) -> "ImageFile":
+        (found := cls.open(path)).check_length()
+        return found
+
     def check_length(self) -> None:
         """Refuse a truncated file, judging by its size or by the size in its gzip trailer."""
         expected = self.proxy.offset + self.n_volumes * self.grid.size * self.proxy.dtype.itemsize

@@ -92,7 +92,7 @@ def fit_variances(maps: Stack, design: FloatArray, subjects: Subjects, pooled: b
     subject = scan * (freedom[0] > 0)
     if pooled:
         scan = np.full(q, scan.mean())
-    for _ in range(1000):
+    for _ in range(1000 * (strata.design.shape[1] < len(design))):  # Else no residual is left.
         # Each variance is scaled by the ratio of its observed to its expected quadratic form.
         level = scan[:, None] + subject[:, None] * strata.counts
         precision = 1 / (level @ strata.membership.T)

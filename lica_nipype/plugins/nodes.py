@@ -88,18 +88,8 @@ class _Forwarder(logging.Handler):
         self._send = send
 
     def emit(self, record: logging.LogRecord) -> None:
-        kept: tuple[str, ...] = (
-            "name",
-            "levelno",
-            "levelname",
-            "created",
-            "msecs",
-            "process",
-            "module",
-            "lineno",
-        )
-        kept += ("progress",) * hasattr(record, "progress")
-        self._send({name: getattr(record, name) for name in kept} | {"msg": self.format(record)})
+        plain = {k: x for k, x in vars(record).items() if isinstance(x, str | int | float)}
+        self._send(plain | {"msg": self.format(record), "progress": vars(record).get("progress")})
 
 
 def forward_records(send: Callable[[dict[str, Any]], None]) -> None:

@@ -47,28 +47,17 @@ def _render(content: dict[str, Any]) -> str:
 
 def _content(context: Context, methods: Methods, show: Gallery) -> dict[str, Any]:
     """Ask for every figure, and return the template's variables."""
-    record = context.record
     viewer = Viewer(context) if context.is_volume else None
     has_pairs = len(context.networks) > 1
     tests, cards = findings.tests(context, show, viewer), sections.components(context, show)
     return {
         "lead": findings.lead(context, show),
-        "desc": record.desc,
-        "entities": record.entities,
+        "study": context,
         "settings": context.description.settings,
-        "version": context.description.generated_by[0]["Version"],
-        "can_draw": context.can_draw,
-        "is_signal": context.model.is_signal,
-        "unit": context.unit,
-        "mask_size": context.mask.size,
-        "grid": str(context.mask.grid),
-        "background": context.slicer.source if context.can_draw else None,
         "labels": dict(zip(context.components, context.labels, strict=True)),
-        "naming": context.naming,
         "least_score": LEAST_SCORE,
         "threshold": MAP_THRESHOLD,
         "most_people": charts.MOST_PEOPLE,
-        "cells": context.cells,
         "sample": sections.sample(context),
         "overview": show("components", map_figures.plot_components, context, context.networks),
         "networks": [card for card in cards if not card["artefact"]],
@@ -85,8 +74,6 @@ def _content(context: Context, methods: Methods, show: Gallery) -> dict[str, Any
         "significant": findings.strongest_first(tests),
         "individuals": sections.individuals(context),
         "most_rows": findings.MOST_ROWS,
-        "has_p_study": context.analysis.has_p_study,
-        "has_regions": len(context.regions) > 0,
         "quality": sections.quality(context, show),
         "viewer": viewer and viewer.content(),
         "viewer_floor": viewer and viewer.floor,

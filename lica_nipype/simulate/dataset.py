@@ -1,7 +1,6 @@
 """A study on disk: a raw BIDS root, its fMRIPrep output, and the truth."""
 
 import os
-import shutil
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,9 +13,10 @@ from lica_nipype.arrays import parallel_map, threads
 from lica_nipype.errors import InputError
 from lica_nipype.progress import track
 from lica_nipype.simulate.confounds import confounds_sidecar
-from lica_nipype.simulate.files import write_image, write_json, write_table
+from lica_nipype.simulate.files import write_image, write_table
 from lica_nipype.simulate.folder import FMRIPREP, PROGRAM, RECORD, TRUTH, claim, record
 from lica_nipype.simulate.study import Study
+from lica_nipype.store.writing import link, write_json
 
 TASK = "rest"
 SPACE = "MNI152NLin2009cAsym"
@@ -115,14 +115,6 @@ def _write_population_truth(study: Study, folder: Path) -> None:
     write_table(folder / "networks.tsv", names)
 
 
-def _link_or_copy(source: Path, target: Path) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        target.hardlink_to(source)
-    except OSError:
-        shutil.copyfile(source, target)
-
-
 def _write_run(study: Study, root: Path, index: int) -> None:
     subject, session, run = study.table[["participant_id", "session_id", "run"]].iloc[index]
     visit = f"{subject}/{session}/func/{subject}_{session}_task-{TASK}"
@@ -138,7 +130,7 @@ def _write_run(study: Study, root: Path, index: int) -> None:
         write_image(fmriprep / mask, np.ones(scan.bold.shape[1], np.uint8), study)
         write_json(fmriprep / f"{mask}.json", {"Type": "Brain"})
         # A raw data set needs images, and these need no preprocessing.
-        _link_or_copy(image, root / f"{stem}_bold.nii.gz")
+        link(image, root / f"{stem}_bold.nii.gz")
     if scan.confounds is not None:
         confounds = f"{stem}_desc-confounds_timeseries"
         write_table(fmriprep / f"{confounds}.tsv", scan.confounds)

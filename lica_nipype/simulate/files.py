@@ -1,24 +1,21 @@
-"""Images, tables and JSON, written so that the same content gives the same bytes."""
+"""Images and tables, written so that the same content gives the same bytes."""
 
-import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from lica_nipype.compression import write_gzip
 from lica_nipype.images.cifti import write_cifti
+from lica_nipype.images.grid import VolumeGrid
 from lica_nipype.simulate.grayordinates import standard_grid
 from lica_nipype.simulate.study import Study
 
-
-def write_json(path: Path, content: dict[str, Any]) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+_MNI = 4
+"""NIfTI's code for that space."""
 
 
 def write_table(path: Path, table: pd.DataFrame) -> None:
@@ -41,17 +38,10 @@ def write_image(stem: Path, values: NDArray[Any], study: Study, time_step: float
 
 
 def _write_volumes(path: Path, values: NDArray[Any], study: Study, time_step: float) -> None:
-    header = nib.Nifti1Header()
-    header.set_data_dtype(values.dtype)
-    header.set_data_shape(study.mask.shape + values.shape[:-1])
-    header.set_qform(study.affine, code="mni")
-    header.set_sform(study.affine, code="mni")
-    header.set_slope_inter(1, 0)
-    header.set_xyzt_units("mm", "sec" if time_step else None)
-    header["pixdim"][4] = time_step or 1
+    grid = VolumeGrid(study.mask.shape, study.affine, _MNI)
+    header = grid.header(values.shape[:-1], values.dtype.type, time_step)
     inside = np.ravel_multi_index(np.nonzero(study.mask), study.mask.shape, order="F")
     volume = np.zeros(study.mask.size, values.dtype)
-    header.set_data_offset(352)
 
     def volumes() -> Iterator[memoryview]:
         for row in np.atleast_2d(values):
@@ -59,4 +49,4 @@ def _write_volumes(path: Path, values: NDArray[Any], study: Study, time_step: fl
             yield volume.data
 
     with path.open("wb") as file:
-        write_gzip(file, header.binaryblock + bytes(4), volumes())
+        write_gzip(file, header, volumes())

@@ -1,6 +1,5 @@
 """The record of how a study was made, which also marks its folder as the simulator's own."""
 
-import json
 import re
 import shutil
 from dataclasses import asdict
@@ -8,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lica_nipype.errors import InputError
+from lica_nipype.files import read_json
 from lica_nipype.simulate.options import Options
 
 PROGRAM = "lica-simulate"
@@ -23,16 +23,7 @@ def record(preset: str, options: Options) -> dict[str, Any]:
 
 def read_settings(path: Path) -> dict[str, Any]:
     """Read a study's record, or any JSON object of options, as arguments for `simulate`."""
-    remedy = f"Give a JSON object of options, such as a simulated study's {RECORD}."
-    try:
-        content = json.loads(path.read_text(encoding="utf-8"))
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). {remedy}") from error
-    except ValueError as error:
-        raise InputError(f"{path}: is not JSON ({error}). {remedy}") from error
-    if not isinstance(content, dict):
-        raise InputError(f"{path}: holds no object. {remedy}")
-    options = {name.replace("-", "_"): value for name, value in content.items()}
+    options = {name.replace("-", "_"): value for name, value in read_json(path).items()}
     is_record = options.pop("generated_by", None) is not None
     if is_record and options.get("preset", "realistic") in ("realistic", "adni"):
         # A record without one of these keys is from a release that did not simulate it.
@@ -46,9 +37,9 @@ def _is_simulated(root: Path) -> bool:
     The record alone is not enough, because it may have been copied into a real data set.
     """
     try:
-        description = json.loads((root / "dataset_description.json").read_text(encoding="utf-8"))
+        description = read_json(root / "dataset_description.json")
         return description["GeneratedBy"][0]["Name"] == PROGRAM and (root / RECORD).is_file()
-    except (OSError, ValueError, LookupError, TypeError):
+    except (InputError, LookupError, TypeError):
         return False
 
 

@@ -1,28 +1,22 @@
 """The presets, and the options that vary them."""
 
-import math
 from collections.abc import Iterator, Mapping
-from dataclasses import Field, dataclass, field, fields
+from dataclasses import dataclass, replace
 from typing import Any
 
 from lica_nipype.errors import InputError, Problems
-from lica_nipype.settings import flag
+from lica_nipype.settings import Section, flag, setting
 
 MAX_NETWORKS = 20
 FEWEST_VOLUMES = 20
 
 
 def _option(default: Any, low: float, high: float, text: str) -> Any:
-    """Declare a number with inclusive bounds. Integer bounds require a whole number."""
-    return field(default=default, metadata={"low": low, "high": high, "help": text})
-
-
-def _switch(text: str, default: bool = False) -> Any:
-    return field(default=default, metadata={"help": text})
+    return setting(default, text, bounds=(low, high))
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(Section):
     """The options that every preset takes."""
 
     seed: int = _option(0, 0, 2**32 - 1, "the same seed gives the same study")
@@ -52,15 +46,15 @@ class RealisticOptions(Options):
     )
     spread: float = _option(1.0, 0.0, 10.0, "ratio of group 2's map variability to group 1's")
     slope_spread: float = _option(0.0, 0.0, 1.0, "SD between people of each node's change")
-    irregular_months: bool = _switch("hold follow-up visits up to four months early or late")
+    irregular_months: bool = setting(False, "hold follow-up visits up to four months early or late")
     noise: float = _option(0.9, 0.0, 20.0, "SD of a typical voxel's noise, in percent of its mean")
     n_artefacts: int = _option(5, 0, 50, "average number of artefacts in a run")
     artefact_strength: float = _option(1.0, 0.0, 20.0, "scale of the artefacts")
     motion: float = _option(1.0, 0.0, 10.0, "scale of head motion; 0 for none")
     dummy_scans: int = _option(0, 0, 10, "bright volumes at the start of a run")
-    global_signal: bool = _switch("add a brain-wide signal, as breathing does (default: on)", True)
-    scanner: bool = _switch(
-        "add tissue contrast, uneven noise, vessels and rims (default: on)", True
+    global_signal: bool = setting(True, "add a brain-wide signal, as breathing does (default: on)")
+    scanner: bool = setting(
+        True, "add tissue contrast, uneven noise, vessels and rims (default: on)"
     )
     coil_visit: int = _option(0, 0, 50, "the visit that has another coil, from 1; 0 for none")
     coil_change: float = _option(0.1, 0.0, 0.5, "SD across the brain of the other coil's log gain")
@@ -68,12 +62,10 @@ class RealisticOptions(Options):
     poor_group: int = _option(0, 0, 100, "the group with poor scans, from 1; 0 for every group")
     poor_length: float = _option(1.0, 0.05, 1.0, "a poor run's length, as a share of the others'")
     poor_noise: float = _option(1.0, 1.0, 20.0, "a poor run's noise, as a multiple of the others'")
-    file_format: str = field(
-        default="nifti",
-        metadata={
-            "choices": ("nifti", "cifti"),
-            "help": "volumes, or 91,282 grayordinates, which --voxel-size does not change",
-        },
+    file_format: str = setting(
+        "nifti",
+        "volumes, or 91,282 grayordinates, which --voxel-size does not change",
+        choices=("nifti", "cifti"),
     )
 
     @property
@@ -134,34 +126,6 @@ PRESETS: dict[str, tuple[type[RealisticOptions] | type[PaperOptions], dict[str, 
 }
 
 
-def _number(option: Field[Any], value: Any) -> int | float:
-    low, high = option.metadata["low"], option.metadata["high"]
-    whole = isinstance(low, int)
-    value = value.item() if hasattr(value, "item") else value
-    is_number = type(value) is int or (isinstance(value, float) and not whole)
-    if not (is_number and low <= value <= high and math.isfinite(value)):
-        raise InputError(
-            f"{flag(option.name)} is {value!r}: give a {'whole ' * whole}number from "
-            f"{low:.10g} to {high:.10g}."
-        )
-    return value if whole else float(value)
-
-
-def _checked(option: Field[Any], value: Any) -> Any:
-    if choices := option.metadata.get("choices"):
-        if value not in choices:
-            raise InputError(f"{flag(option.name)} is {value!r}: choose {' or '.join(choices)}.")
-        return value
-    if isinstance(option.default, bool):
-        if not isinstance(value, bool):
-            raise InputError(f"{flag(option.name)} is {value!r}: give true or false.")
-        return value
-    if isinstance(option.default, tuple):
-        items = value if isinstance(value, list | tuple) else [value]
-        return tuple(_number(option, item) for item in items)
-    return _number(option, value)
-
-
 def resolve_options(preset: str, given: Mapping[str, Any]) -> RealisticOptions | PaperOptions:
     """Return a preset's options with `given` applied. A value of None keeps the default.
 
@@ -170,20 +134,15 @@ def resolve_options(preset: str, given: Mapping[str, Any]) -> RealisticOptions |
     if not isinstance(preset, str) or preset not in PRESETS:
         raise InputError(f"There is no preset called {preset!r}: choose {', '.join(PRESETS)}.")
     kind, defaults = PRESETS[preset]
-    known = {option.name: option for option in fields(kind)}
-    problems = Problems()
-    values = {}
-    for name, value in given.items():
-        if value is not None and name not in known:
-            choices = ", ".join(map(flag, known))
-            problems.add(f"The preset {preset} has no option {flag(name)}. It takes {choices}.")
-        elif value is not None:
-            with problems.gather():
-                values[name] = _checked(known[name], value)
+    values, problems = {name: x for name, x in given.items() if x is not None}, Problems()
+    for name in sorted(values.keys() - kind.declared().keys()):
+        choices = ", ".join(map(flag, kind.declared()))
+        problems.add(f"The preset {preset} has no option {flag(name)}. It takes {choices}.")
+    with problems.gather():
+        options = kind.from_options(defaults | values)
     problems.raise_any()
-    if values.get("group_sizes"):
-        values.setdefault("n_subjects", sum(values["group_sizes"]))
-    options = kind(**defaults | values)
+    if (sizes := getattr(options, "group_sizes", ())) and "n_subjects" not in values:
+        options = replace(options, n_subjects=sum(sizes))
     if conflicts := list(options.conflicts()):
         raise InputError(*conflicts)
     return options

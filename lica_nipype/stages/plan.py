@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -170,15 +170,14 @@ def _plan_tests(plan: Plan, visits: list[dict[str, Any]]) -> None:
 
 
 def _check_texts(settings: Settings) -> None:
-    problems = Problems()
-    with problems.gather():
-        parse_formula(settings.modelling)
-    questions = settings.questions
-    for option, texts in (("--contrast", questions.contrast), ("--predict", questions.predict)):
-        for text in texts:
-            with problems.gather():
-                parse_expression(split_name(text, option)[1], option)
-    problems.raise_any()
+    def parse(text: str, option: str) -> None:
+        parse_expression(split_name(text, option)[1], option)
+
+    Problems.of(
+        partial(parse_formula, settings.modelling),
+        *(partial(parse, text, "--contrast") for text in settings.questions.contrast),
+        *(partial(parse, text, "--predict") for text in settings.questions.predict),
+    )
 
 
 def _check_options(settings: Settings) -> None:
@@ -190,12 +189,10 @@ def _check_options(settings: Settings) -> None:
             problems.add(f"--covariates {path} does not exist. Check the path.")
     if settings.sample.mask:
         with problems.gather():
-            ImageFile.open(Path(settings.sample.mask)).check_length()
+            ImageFile.open_whole(Path(settings.sample.mask))
     if settings.outputs.reference_maps:
         with problems.gather():
-            reference = ImageFile.open(Path(settings.outputs.reference_maps))
-            reference.check_length()
-            map_names(reference)
+            map_names(ImageFile.open_whole(Path(settings.outputs.reference_maps)))
     problems.raise_any()
 
 

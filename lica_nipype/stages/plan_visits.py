@@ -55,16 +55,12 @@ def _plan_visit(settings: Settings, storage: Storage, runs: list[Run]) -> Planne
             same = [run.source for run in stored.record.runs] == [run.source for run in runs]
             if same and stored.record.made_with == settings.reducing and storage.suffices(stored):
                 return PlannedVisit(stored.record, (), stored)
-    problems, inputs = Problems(), []
-    for run in runs:
-        with problems.gather():
-            inputs.append(RunInput(run.bold, run.mask, plan_run(run, settings.denoising)))
-        if run.mask:
-            with problems.gather():
-                ImageFile.open(run.mask).check_length()
-    if not problems.found:
-        with problems.gather():
-            smoothing = Smoothing(settings.denoising.smoothing, settings.sample.surfaces)
-            current = storage.find(record := visit_record(inputs, smoothing, storage))
-            return PlannedVisit(current.record if current else record, runs, current)
-    return InputError(*problems.found)
+    masks = (partial(ImageFile.open_whole, run.mask) for run in runs if run.mask)
+    smoothing = Smoothing(settings.denoising.smoothing, settings.sample.surfaces)
+    try:
+        plans = Problems.of(*(partial(plan_run, run, settings.denoising) for run in runs), *masks)
+        inputs = [RunInput(x.bold, x.mask, plan) for x, plan in zip(runs, plans, strict=False)]
+        current = storage.find(record := visit_record(inputs, smoothing, storage))
+    except InputError as error:
+        return error
+    return PlannedVisit(current.record if current else record, runs, current)

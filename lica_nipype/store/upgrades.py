@@ -9,8 +9,8 @@ from lica_nipype.model.fit import Fit
 
 Content = dict[str, Any]
 
-# The group's tables that each format version lacks, or has without today's columns.
-_LACKING = {1: ["ledger", "findings", "region_list", "dropout"], 2: ["region_list", "dropout"]}
+# Tables of the group, each with the key that came into the decomposition file with today's columns.
+_LATER_TABLES = {"ledger": "Ledger", "region_list": "Atlas", "dropout": "Dropout"}
 # Every settings.json holds these, and a file that somebody wrote hardly ever holds most of them.
 _RARELY_TYPED = {"n_states", "max_iter", "max_excluded", "write_variances", "test_region"}
 
@@ -46,7 +46,9 @@ def fit(found: Fit, record: Any) -> Fit:
 def description(content: Content) -> Content:
     older = {"Tables": ["clusters", "strength", "connectivity"], "HasClusterMap": False}
     contrasts = [x if "Tables" in x else x | older for x in content["Contrasts"]]
-    return content | {"Contrasts": contrasts, "Lacks": _LACKING.get(content["FormatVersion"], [])}
+    lacks = [table for table, key in _LATER_TABLES.items() if key not in content]
+    lacks += ["findings"] * (content["FormatVersion"] == 1)
+    return content | {"Contrasts": contrasts, "Lacks": lacks}
 
 
 def operator(arrays: Content) -> Content:

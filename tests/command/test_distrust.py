@@ -71,7 +71,8 @@ def test_bad_volumes_are_found_in_data_without_a_mean_or_confounds(study):
 
     run_plainly(study, "-d", write_xcpd(study, spoil))
     warned = " ".join(study.description()["Warnings"])
-    assert warned.count("which are censored: 10, 50 (") == len(study.table("*_qc.tsv"))
+    assert warned.count("which are censored: 10, 50 (") == 1
+    assert f"The same holds in {len(study.table('*_qc.tsv'))} cases" in warned
 
 
 @pytest.mark.parametrize(("left_by_next", "censored"), [(0.0, [30]), (0.9, [])])

@@ -1,6 +1,7 @@
 """Regions, values and findings, from a study with a known change."""
 
 import json
+import re
 
 import nibabel as nib
 import numpy as np
@@ -142,3 +143,5 @@ def test_labels_in_the_values_stay_text(study):
     assert set(values.value_covariate) == {"'=1+1", labels[1]} and values.value.dtype == float
     assert set(load_results(study.out).values.value_covariate) == set(labels)
     assert study.table("*_findings.tsv").empty
+    assert set(study.table("*_design.tsv").value) == {"'=1+1", labels[1]}
+    assert not [x for x in study.out.rglob("*.tsv") if re.search(r"(^|\t)=1", x.read_text(), re.M)]

@@ -105,7 +105,8 @@ def test_what_cannot_be_projected_is_refused(study, clean, tmp_path):
 
 
 def test_a_folder_of_release_0_1_0_is_a_source(tmp_path):
-    stored = Path(__file__).parents[1] / "formats" / "version1"
+    archive = Path(__file__).parents[1] / "formats" / "version1.tar.xz"
+    shutil.unpack_archive(archive, stored := tmp_path / "old", filter="data")
     study, old = Study(tmp_path), load_results(stored / "out")
     shutil.copytree(stored / "study", study.data)
     visits = sorted((stored / "out").glob("sub-*/*/func/*PCA_components.json"))

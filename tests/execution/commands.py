@@ -101,7 +101,7 @@ def differences(out, other, pattern="*", same_inputs=True):
 
 def leftovers(out):
     """Hidden files, apart from the empty ones that are locked."""
-    hidden = [*out.glob(".lica/**/*"), *out.rglob("*.part")]
+    hidden = [*out.glob(".lica/**/*"), *out.rglob("*.part"), *out.rglob("*.old")]
     return [path for path in hidden if path.is_file() and path.parent.name != "locks"]
 
 

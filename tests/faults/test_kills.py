@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from lica_nipype import InputError, load_results
+from lica_nipype import load_results
 from lica_nipype.interfaces import ppca_whitening
 from lica_nipype.stages import fit as fitting
 from lica_nipype.stages import test as inference
@@ -58,18 +58,15 @@ def test_runs_killed_at_random_moments_resume_to_the_same_result(tiny, tmp_path)
         assert leftovers(out) == []
 
 
-def test_a_kill_while_results_are_moved_shows_no_mixture_of_analyses(tiny, tmp_path):
+@pytest.mark.parametrize(("owner", "name"), [(Path, "rename"), (os, "link")])
+def test_a_kill_while_results_are_replaced_leaves_the_old_analysis(tiny, tmp_path, owner, name):
     out = tiny.copy_of_out(tmp_path)
-
-    def is_published(source, target):
-        return ".lica" in source.parts and ".lica" not in target.parts
-
-    fatal = die_after(Path, "replace", 30, is_published)
+    fatal = die_after(owner, name, 30)
     run(tiny.study, out, *LINEAR, "--random-seed", 1, prepare=fatal, status=KILLED)
-    with pytest.raises(InputError, match="no finished analysis"):
-        load_results(out)
-    run(tiny.study, out)
+    assert not list(out.glob("tpl-*/func/*_decomposition.json"))
+    assert load_results(out).description["RandomSeed"] == 0
     assert differences(out, tiny.out) == []
+    assert "The fit is unchanged" in run(tiny.study, out, "--random-seed", 1)
     assert leftovers(out) == []
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import nibabel as nib
@@ -10,9 +11,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lica_nipype import load_results
+from lica_nipype import InputError, load_results
+from lica_nipype.interfaces import Inference
 from lica_nipype.store import keys
-from tests.execution.commands import OPTIONS, differences, inputs, leftovers, run
+from tests.execution.commands import OPTIONS, differences, inputs, leftovers, run, zero_a_quarter
 
 REUSED = "The fit is unchanged"
 
@@ -139,3 +141,87 @@ def test_a_second_run_in_the_same_work_folder_writes_its_own_report(tiny, tmp_pa
     for resamples in (0, 30):
         run(tiny.study, out, "--plugin", "Linear", "--n-permutations", resamples, usual=usual)
     assert "30 resamples" in (out / "desc-lica_report.html").read_text()
+
+
+def as_old_fmriprep(study):
+    """Name the CompCor columns alike, so that only the JSON says which tissue each is of."""
+    for path in map(Path, inputs(study, "timeseries.tsv")):
+        table = pd.read_table(path).filter(regex="^(?![acw]_comp_cor)")
+        columns = np.random.default_rng(0).normal(size=(12, len(table)))
+        names = [f"a_comp_cor_{number:02d}" for number in range(12)]
+        table.assign(**dict(zip(names, columns, strict=True))).to_csv(path, sep="\t", index=False)
+        masks = {x: {"Mask": ("CSF", "WM")[number // 6]} for number, x in enumerate(names)}
+        path.with_suffix(".json").write_text(json.dumps(masks))
+
+
+def test_every_input_that_is_read_for_a_visit_is_in_its_key(tiny, tmp_path):
+    study, out, seen = tiny.copy_of_study(tmp_path), tmp_path / "out", tmp_path / "seen"
+    as_old_fmriprep(study)
+    options = "--nuisance-regressors", "acompcor", "--participant-label", "01", "--plugin", "Linear"
+
+    def watch():
+        log = seen.open("w", buffering=1)
+        sys.addaudithook(lambda event, given: event == "open" and print(given[0], file=log))
+
+    run(study, out, *options, level="participant", prepare=watch)
+    opened = {
+        x for x in seen.read_text().splitlines() if x.startswith(str(study)) and "_ses-1_" in x
+    }
+    assert len(opened) == 5 and any(x.endswith("timeseries.json") for x in opened)
+    for path in map(Path, opened):
+        if path.suffix == ".gz":
+            change_one_value(path)
+        else:
+            path.write_text(path.read_text() + "\n")
+        assert "; 1 visits are already reduced" in run(study, out, *options, level="participant")
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "tpl-*/func/*_unmixed.npy",
+        "tpl-*/func/*_model.npz",
+        "sub-02/*/func/*-lica_components.nii.gz",
+    ],
+)
+def test_a_fit_that_a_broken_copy_damaged_is_made_again(tiny, tmp_path, pattern):
+    out = tiny.copy_of_out(tmp_path)
+    zero_a_quarter(next(out.glob(pattern)))
+    assert REUSED not in run(tiny.study, out)
+    assert differences(out, tiny.out) == []
+
+
+def test_damaged_maps_are_refused_on_every_other_route(tiny, tmp_path):
+    out = tiny.copy_of_out(tmp_path)
+    zero_a_quarter(path := next(out.glob("tpl-*/func/*_unmixed.npy")))
+    assert f"{path} is missing, or is not as" in run(
+        tiny.study, tmp_path / "b", "--networks", out, status=2
+    )
+    tests = Inference(model_file=next(out.glob("tpl-*/func/*_model.npz")), n_permutations=0)
+    with pytest.raises(InputError, match="is not as it was written"):
+        tests.run(cwd=str(tmp_path))
+    shutil.copy(*sorted(out.glob("tpl-*/func/*gap_stat-[vz]*.gz")))
+    with pytest.raises(InputError, match="is not as it was written"):
+        load_results(out).contrasts["gap"].values("z")
+
+
+def test_a_source_that_was_fitted_again_is_told_of_before_any_work(tiny, tmp_path):
+    source, out = tiny.copy_of_out(tmp_path), tmp_path / "projected" / "out"
+    words = "their source has been fitted again"
+    run(tiny.study, out, "--networks", source)
+    assert words not in run(tiny.study, out, "--networks", source, "--dry-run")
+    run(tiny.study, source, "--random-seed", 1)
+    assert words in run(tiny.study, out, "--networks", source, "--dry-run")
+    said = run(tiny.study, out, "--networks", source)
+    assert said.index(words) < said.index("Stage 1")
+    assert words in " ".join(load_results(out).description["Warnings"])
+
+
+def test_a_person_who_comes_back_from_stored_visits_is_named(tiny, tmp_path):
+    study, out = tiny.copy_of_study(tmp_path), tiny.copy_of_out(tmp_path)
+    shutil.rmtree(study / "derivatives/fmriprep/sub-03")
+    run(study, out)
+    shutil.rmtree(study / "derivatives")
+    run(study, out)
+    [warning] = load_results(out).description["Warnings"]
+    assert "not in the analysis that this run replaces: sub-03 ses-1, sub-03 ses-2." in warning

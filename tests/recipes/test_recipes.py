@@ -59,6 +59,18 @@ def test_own_denoising(tiny, tmp_path, recipe):
     assert "patientVscontrolChangeTo2" in own.contrasts
 
 
+def test_own_denoiser(tiny, tmp_path, recipe):
+    options = ["-n", 3, "--formula", "group", "--no-report", "--plugin=Linear"]
+    recipe("own_denoiser.py", tiny.study, "out", "work", *options)
+    own = load_results(tmp_path / "out")
+    confounds = pd.read_csv(inputs(tiny.study, "timeseries.tsv", "04")[1], sep="\t")
+    series = own.time_courses("04", "2")[0]
+    assert series.corrwith(confounds["rot_x"]).abs().max() < 1e-3
+    assert series.corrwith(confounds["global_signal"]).abs().max() > 0.05
+    assert own.qc.mean_fd.equals(load_results(tiny.out).qc.mean_fd)
+    assert own._stored.record.units == "percent of the mean signal"
+
+
 def test_one_interface(tiny, tmp_path, recipe, capsys):
     files = [inputs(tiny.study, end)[0] for end in ("bold.nii.gz", "series.tsv", "mask.nii.gz")]
     recipe("one_interface.py", *files)

@@ -148,7 +148,7 @@ def test_methods_name_every_term_of_the_model(results, tmp_path, design, phrase)
 
 
 def test_lost_reference_maps_are_told_of(results, tmp_path):
-    with pytest.warns(LicaWarning, match="lost.nii.gz, are gone") as caught:
+    with pytest.warns(LicaWarning, match="lost.nii.gz, cannot be found") as caught:
         context = changed(results, reference_maps=str(tmp_path / "lost.nii.gz"))
     assert "visual" in context.naming.names
     assert len(caught) == 1

@@ -100,8 +100,8 @@ def test_somebody_elses_folder_is_refused_even_with_a_record_in_it(root, tmp_pat
     ("arguments", "named"),
     [
         (["out", "--dropout", "2", "--n-volumes", "1"], ["--dropout", "--n-volumes"]),
-        (["out", "--config-file", "absent.json"], ["absent.json", "cannot be read"]),
-        (["out", "--config-file", "file"], ["file: is not JSON"]),
+        (["out", "--config-file", "absent.json"], ["absent.json", "does not exist"]),
+        (["out", "--config-file", "file"], ["file is"]),
         (["out", "--nprocs", "0"], ["--nprocs"]),
         (["file", *TINY], ["file: is a file"]),
         (["file/out", *TINY], ["cannot be written"]),

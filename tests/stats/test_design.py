@@ -87,7 +87,7 @@ def test_the_standard_set():
     assert names(design_of(cohort(sessions=["bl"]), "C(group, ref=CN)")) == ["ADVsCNAtbl"]
     assert names(design_of(cohort(sessions=[""]), "group")) == ["CNVsAD"]
     alike = two.assign(group=two.group.map({"AD": "a-1", "CN": "a_1"}))
-    assert names(design_of(alike, "group"))[3:5] == ["a1ChangeToy2", "a1ChangeToy22"]
+    assert names(design_of(alike, "group"))[3:5] == ["aMinus1ChangeToy2", "a1ChangeToy2"]
 
 
 def test_an_empty_cell_skips_a_standard_contrast_and_refuses_an_asked_one():
@@ -173,11 +173,10 @@ def test_groups_coded_as_numbers_are_not_fitted_as_a_slope():
     assert design_of(table, "C(group)").references() == {"group": "1"}
 
 
-def test_names_keep_accented_letters_and_a_collision_is_explained():
+def test_names_keep_accented_letters_and_spell_out_what_would_collide():
     def names(control, patient):
         table = cohort().replace({"group": {"CN": control, "AD": patient}})
         return [each.name for each in standard_contrasts(design_of(table, "group"))]
 
     assert "ageVstemoinAtbl" in names("témoin", "âgé")
-    with pytest.warns(LicaWarning, match=r"AChangeToy22 is \[group=A-, session=y2\]"):
-        names("A+", "A-")
+    assert {"AVsAAtbl", "ABetaPlusChangeToy2", "ABetaMinusChangeToy2"} <= {*names("Aβ+", "Aβ-")}

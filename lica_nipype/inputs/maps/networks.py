@@ -120,8 +120,7 @@ class Template:
     @classmethod
     def open(cls, path: Path) -> "Template":
         """Read a template, in which a value that is not finite counts as 0."""
-        file = ImageFile.open(path)
-        file.check_length()
+        file = ImageFile.open_whole(path)
         maps = np.nan_to_num(file.read(), False, 0, 0, 0)
         check_maps(maps, f"The template {path}")
         if len(maps) == 1 and len(np.unique(maps)) > 2 and (maps == maps.round()).all():

@@ -131,8 +131,6 @@ def once_each(bolds: list[IndexedFile]) -> tuple[list[IndexedFile], dict[Path, s
         if len(left) > 1:
             problems.add(_twice(left))
         kept += left
-    if len(problems.found) > 10:
-        problems.found[10:] = [f"{len(problems.found) - 10} more runs are there twice."]
     problems.raise_any()
     for reason, paths in passed_over.items():
         warn(f"Not used, since {reason}: {some(paths, limit=2)}.")

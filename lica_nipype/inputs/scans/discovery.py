@@ -63,7 +63,11 @@ def discover(source: Path | BIDSLayout, selection: Selection, may_save: bool = T
     root = absolute(Path(given.root if given else source))
     if given and not selection.derivatives:
         selection = replace(selection, derivatives=[x.root for x in given.derivatives.values()])  # type: ignore[arg-type]
-    folder, bold_filter = _read_arguments(root, selection)
+    _, bold_filter, folder = Problems.of(
+        lambda: choices.parse_space(selection.space),
+        lambda: read_filter(Path(selection.bids_filter_file)) if selection.bids_filter_file else {},
+        lambda: find_preprocessed(root, selection),
+    )
     everyone, problems = list_subjects(folder), Problems()
     people = resolve_labels("sub", selection.participant_label, everyone, folder, problems)
     layout = index_study(folder, list(people), selection, problems, given, may_save)
@@ -94,24 +98,9 @@ def discover(source: Path | BIDSLayout, selection: Selection, may_save: bool = T
             f"{folder} holds no {_describe(study)} magnitude BOLD for the selected people and "
             "sessions. Check --participant-label and --session-label."
         )
-    _report_twins(study, folder)
+    warn_of_twins([bold.entities for bold in study], folder)
     runs = _with_companions(sorted(bolds, key=_order), files, folder, is_denoised)
     return Dataset(folder, roots_around(root, [folder]), runs, passed_over, people, sessions)
-
-
-def _read_arguments(root: Path, selection: Selection) -> tuple[Path, Filter]:
-    problems = Problems()
-    bold_filter: Filter = {}
-    with problems.gather():
-        choices.parse_space(selection.space)
-    if selection.bids_filter_file:
-        with problems.gather():
-            bold_filter = read_filter(Path(selection.bids_filter_file))
-    if problems.found:
-        with problems.gather():
-            find_preprocessed(root, selection)
-        problems.raise_any()
-    return find_preprocessed(root, selection), bold_filter
 
 
 def resolve_labels(
@@ -146,17 +135,13 @@ def _is_stray(bold: IndexedFile) -> bool:
 
 
 def _without_strays(bolds: list[IndexedFile]) -> list[IndexedFile]:
-    kept: list[IndexedFile] = []
-    strays: list[IndexedFile] = []
-    for bold in bolds:
-        (strays if _is_stray(bold) else kept).append(bold)
-    if strays:
+    if strays := {bold.path: None for bold in bolds if _is_stray(bold)}:
         warn(
             "Not used, since the name disagrees with its sub- or ses- folder or has an entity "
-            f"that BIDS lacks: {some((bold.path for bold in strays), limit=3)}. Rename any that "
+            f"that BIDS lacks: {some(strays, limit=3)}. Rename any that "
             "belong to the study."
         )
-    return kept
+    return [bold for bold in bolds if bold.path not in strays]
 
 
 def _of_task(
@@ -205,13 +190,13 @@ def _require_one_layout(bolds: list[IndexedFile], folder: Path) -> None:
         )
 
 
-def _report_twins(study: list[IndexedFile], folder: Path) -> None:
-    people = [bold.entities["sub"] for bold in study]
-    for key, labels, kind in (("sub", people, "people"), ("ses", _sessions(study), "visits")):
-        if twins := Labels(key, labels).twins():
+def warn_of_twins(runs: Sequence[Mapping[str, str]], place: Path) -> None:
+    """Warn of labels, among the runs' entities, that differ only in their spelling."""
+    for key, kind in (("sub", "people"), ("ses", "visits")):
+        if twins := Labels(key, [run[key] for run in runs if key in run]).twins():
             warn(
-                f"In {folder}, {some(twins)} count as different {kind}. If they are the same, "
-                "give their folders and files one spelling."
+                f"In {place}, {some(twins)} count as different {kind}. If they are the same, "
+                "spell them alike."
             )
 
 

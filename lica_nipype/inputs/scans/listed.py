@@ -10,7 +10,7 @@ from lica_nipype.errors import InputError, Problems, warn
 from lica_nipype.images.cifti import is_series
 from lica_nipype.inputs.scans.choices import DEFAULT_TASK, parse_space
 from lica_nipype.inputs.scans.companions import find_sidecar
-from lica_nipype.inputs.scans.discovery import Dataset, Run, resolve_labels
+from lica_nipype.inputs.scans.discovery import Dataset, Run, resolve_labels, warn_of_twins
 from lica_nipype.inputs.scans.roots import absolute, roots_around
 from lica_nipype.inputs.scans.runs import LONGEST_TR
 from lica_nipype.inputs.tables.listings import Listed, read_listing
@@ -35,14 +35,10 @@ def read_scans(bids_dir: Path, selection: Selection) -> Dataset:
     root, path, problems = absolute(bids_dir), Path(selection.scans or ""), Problems()
     if selection.derivatives or selection.bids_filter_file:
         raise InputError("--scans lists every image itself. Leave out -d and --bids-filter-file.")
-    rows, runs = read_listing(path, _COLUMNS, ("participant_id", "bold"), "--scans"), []
+    rows = read_listing(path, _COLUMNS, ("participant_id", "bold"), "--scans")
     if not rows:
         raise InputError(f"{path} lists no scan. Give a row for each run.")
-    for row in rows:
-        with problems.gather():
-            runs.append(_run(row, root))
-    del problems.found[10:]
-    problems.raise_any()
+    runs = Problems.each(lambda row: _run(row, root), rows)
     _check_together(rows, runs)
     shared = _shared_entities(runs, selection, path)
     people, sessions = (
@@ -165,19 +161,13 @@ def _check_together(rows: list[Listed], runs: list[Run]) -> None:
                     )
                 if visits and run.session not in visits:
                     moved.append(f"{path.name} under ses-{run.session}")
-    del problems.found[10:]
     problems.raise_any()
     if moved:
         warn(
             f"{rows[0].path} lists files under another visit than their names show: {some(moved)}. "
             "The table is followed. Check that its rows have not shifted."
         )
-    for key, kind in (("sub", "people"), ("ses", "visits")):
-        if twins := labels[key].twins():
-            warn(
-                f"In {rows[0].path}, {some(twins)} count as different {kind}. If they are the "
-                "same, spell them alike."
-            )
+    warn_of_twins([run.entities for run in runs], rows[0].path)
 
 
 def _shared_entities(runs: list[Run], selection: Selection, path: Path) -> dict[str, str]:

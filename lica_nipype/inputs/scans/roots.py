@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from lica_nipype.errors import InputError, Problems
+from lica_nipype.errors import InputError
 from lica_nipype.files import list_folder
 from lica_nipype.inputs.scans.layout import holds_bold, list_files, list_subjects
 from lica_nipype.labels import parse_entities
@@ -56,14 +56,12 @@ def _outputs(folders: list[Path]) -> list[Path]:
 
 
 def _check_folders(root: Path, given: list[Path]) -> None:
-    problems = Problems()
-    for option, folder in [("BIDS_DIR", root), *(("--derivatives", path) for path in given)]:
-        if not folder.is_dir():
-            problems.add(
-                f"{option} {folder} is not a folder. Check the path. If every visit is already "
-                "stored, `group` needs only a folder with participants.tsv, or an empty one."
-            )
-    problems.raise_any()
+    named = ("BIDS_DIR", root), *(("--derivatives", path) for path in given)
+    if absent := [f"{option} {folder}" for option, folder in named if not folder.is_dir()]:
+        raise InputError(
+            f"{some(absent)} is not a folder. Check the path, in case it moved. If every visit is "
+            "already stored, `group` needs only a folder with participants.tsv, or an empty one."
+        )
 
 
 def no_runs(places: str, folders: list[Path]) -> NoRunsError:

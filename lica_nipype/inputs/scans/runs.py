@@ -120,20 +120,18 @@ def _alternatives(record: RunRecord, confounds: Confounds, settings: Denoising) 
 
 def _read(files: RunFiles, settings: Denoising) -> tuple[RunRecord, Nuisance, BoolArray]:
     image = ImageFile.open(files.bold)
-    n_volumes, problems = image.n_volumes, Problems()
     if not image.is_oriented:
         warn(
             f"{files.source} has no sform or qform, so its place is guessed and its sides may be "
             "swapped."
         )
-    with problems.gather():
-        image.check_length()
-    with problems.gather():
-        step = _repetition_time(files, image)
-    with problems.gather():
-        present, censored = read_outliers(files.outliers, n_volumes)
-        confounds = _confounds(files, settings, len(present))
-    problems.raise_any()
+
+    def frames() -> tuple[Confounds, BoolArray, BoolArray]:
+        present, censored = read_outliers(files.outliers, image.n_volumes)
+        return _confounds(files, settings, len(present)), present, censored
+
+    checks = image.check_length, lambda: _repetition_time(files, image), frames
+    _, step, (confounds, present, censored) = Problems.of(*checks)
     smoothed, zeroed = _as_written(files.bold)
     censored = censored | np.isin(np.arange(len(censored)), zeroed)
     record, nuisance = plan_frames(files, settings, step, confounds, present, censored)

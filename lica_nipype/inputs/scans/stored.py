@@ -56,14 +56,9 @@ def _check_finished(root: Path, found: list[StoredReduction], selection: Selecti
         labels = Labels(key, own.values())
         wanted = {label for written in chosen for label in labels.matching(written)}
         folders = [folder for folder in folders if not chosen or own[folder] in wanted]
+    remedy = "Run `participant` for it again, or remove the folder to leave the visit out"
     if folders:
-        raise InputError(
-            *(
-                f"{folder} holds no finished reduction. Run `participant` for it again, or remove "
-                "the folder to leave the visit out."
-                for folder in folders
-            )
-        )
+        raise InputError(*(f"{x} holds no finished reduction. {remedy}." for x in folders))
 
 
 def _study_of(record: VisitRecord) -> tuple[str, ...]:

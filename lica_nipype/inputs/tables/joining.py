@@ -225,7 +225,6 @@ class StudyTables:
                 whose = visit_name(subject, visit[1] if per_visit else None)
                 with problems.gather():
                     found[visit] = source.value(own, index, whose)
-        del problems.found[10:]
         problems.raise_any()
         return found
 

@@ -98,9 +98,7 @@ def make_contrast(
 
 def named_contrasts(design: Design, texts: Sequence[str], option: str) -> list[Contrast]:
     """Build a contrast from each text of the form 'NAME: EXPRESSION'."""
-    problems, found = Problems(), []
-    for text, name in zip(texts, as_names([x.partition(":")[0] for x in texts]), strict=True):
-        with problems.gather():
-            found.append(make_contrast(design, name, split_name(text, option)[1], option))
-    problems.raise_any()
-    return found
+    named = zip(as_names([text.partition(":")[0] for text in texts]), texts, strict=True)
+    return Problems.each(
+        lambda x: make_contrast(design, x[0], split_name(x[1], option)[1], option), named
+    )

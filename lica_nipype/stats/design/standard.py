@@ -239,13 +239,8 @@ def _omnibus_tests(design: Design, tests: list[_Omnibus], taken: Sequence[str]) 
 
 def asked_contrasts(design: Design, questions: Questions) -> tuple[list[Contrast], list[Contrast]]:
     """Return the contrasts to test and the contrasts to predict."""
-    problems = Problems()
-    tests, predictions = [], []
-    with problems.gather():
-        tests = named_contrasts(design, questions.contrast, "--contrast")
-    with problems.gather():
-        predictions = named_contrasts(design, questions.predict, "--predict")
-    problems.raise_any()
+    asked = (questions.contrast, "--contrast"), (questions.predict, "--predict")
+    tests, predictions = Problems.each(lambda own: named_contrasts(design, *own), asked)
     if levels := [test.name for test in tests if test.is_level]:
         warn(
             f"--contrast {', '.join(levels)} is a predicted value and not a difference, so its "
