@@ -82,11 +82,15 @@ class Problems:
     @classmethod
     def each(cls, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Return `function` of each item, or raise one `InputError` with all that it refuses."""
-        problems, found = cls(), []
+        errors, found = [], []
         for item in items:
-            with problems.gather():
+            try:
                 found.append(function(item))
-        problems.raise_any()
+            except InputError as error:
+                errors.append(error)
+        if errors:
+            every = dict.fromkeys(problem for error in errors for problem in error.problems)
+            raise errors[0] if len(errors) == 1 else InputError(*every)
         return found
 
     @classmethod

@@ -55,7 +55,8 @@ def is_intact(file: BinaryIO, recorded: Any) -> bool:
 def damage(path: object) -> InputError:
     """Return the error for a stored file that is not intact."""
     return InputError(
-        f"{path} is missing, or is not as it was written. Copy it again, or run the analysis again."
+        f"{path} is missing, or is not as it was written. If its folder was moved, give the "
+        "present path. Otherwise copy it again, or run the analysis again."
     )
 
 

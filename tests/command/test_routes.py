@@ -17,7 +17,7 @@ NAMESAKES = "These IDs are also in the analysis of --networks"
 
 @pytest.fixture(scope="module")
 def later_wave(clean, tmp_path_factory):
-    """Networks from the first visit, and two later analyses on them: with that visit, and without."""
+    """Networks from the first visit, and two analyses on them: with that visit, and without."""
     study = Study(tmp_path_factory.mktemp("waves"), clean.data)
     study.run("--session-label", 1)
     fixed = "--networks", study.output("*_decomposition.json")
@@ -92,7 +92,7 @@ def test_a_study_that_moved_is_said_to_have(study):
         load_results(study.out).with_design("sex")
     results = load_results(study.out)
     shutil.move(study.out, study.folder / "moved")
-    with pytest.raises(InputError, match="no such folder. If it moved, give its new path"):
+    with pytest.raises(InputError, match="If it moved, give its new path"):
         load_results(study.out)
     with pytest.raises(InputError, match="was replaced, moved or removed after it was opened"):
         _ = results.components

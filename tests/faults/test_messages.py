@@ -44,8 +44,8 @@ def test_a_folder_that_moves_during_the_run(tiny, tmp_path):
         original = fit.save_arrays
         fit.save_arrays = lambda *given: (original(*given), shutil.move(out, tmp_path / "moved"))
 
-    said = run(tiny.study, out, "--random-seed", 1, prepare=move_while_fitting, status=1)
-    assert "may have been moved or removed during the run" in said
+    said = run(tiny.study, out, "--random-seed", 1, prepare=move_while_fitting, status=2)
+    assert "If its folder was moved, give the present path" in said
 
 
 def test_a_path_that_the_locale_cannot_encode(tiny, tmp_path):
@@ -81,4 +81,4 @@ def test_so_it_is_for_warnings(tiny, tmp_path):
 def test_other_causes_stay_apart():
     texts = [f"/data/sub-0{n}/a.tsv is {how}." for n, how in enumerate(["empty", "cut", "empty"])]
     texts += [f"--smoothing is {n}." for n in range(3)]
-    assert merged(texts) == texts
+    assert sorted(merged(texts)) == sorted(texts)

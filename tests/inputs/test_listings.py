@@ -21,6 +21,7 @@ def listed(folder, *rows):
     [
         (["1|0|a.nii|", "1|1.5|b.nii|"], "line 3: .* decimal"),
         (["1|-6|a.nii|", "1|1|b.nii|"], "line 2: .* minus sign"),
+        (["1|1-1|a.nii|", "2|11|b.nii|"], "line 3: 11 and 1-1 would both be ses-11"),
         (["1|1|a.nii|a.tsv", "1|2|b.nii|a.tsv"], "line 3: .*a.tsv is on line 2 too"),
         (["1|1|sub-1_ses-1_bold.nii|sub-1_ses-2_confounds.tsv"], "is not of .*'s visit"),
     ],

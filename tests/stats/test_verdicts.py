@@ -8,6 +8,7 @@ from scipy import stats
 from benchmarks.designs import TWINS, cohort, design_of, noise
 from benchmarks.planting import DECLINE
 from lica_nipype.stats.checks import dropout
+from lica_nipype.stats.checks.concerns import Concern
 from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, Checks, _Tests
 from lica_nipype.stats.design.contrasts import make_contrast
 from lica_nipype.stats.design.standard import omnibus_contrasts
@@ -24,10 +25,10 @@ class Case:
         self.motion = self.rng.lognormal(-2, 0.3, len(table))
         self.volumes = np.full(len(table), 150.0)
 
-    def verdicts(self, planted):
+    def verdicts(self, planted, *concerns):
         checks = Checks(self.design, {MOTION: self.motion, VOLUMES: self.volumes})
         values = dict(enumerate((self.noise + planted[:, None]).T))
-        return list(checks.judge(values, self.contrast).values())
+        return list(checks.judge(values, self.contrast, concerns).values())
 
 
 def share(verdicts, words):
@@ -69,6 +70,27 @@ def test_a_finding_that_only_the_leavers_make_is_pointed_out():
     is_incomplete = case.table.groupby("participant_id").visit.transform("size").to_numpy() < 3
     verdicts = case.verdicts(12.0 * (case.is_late & is_incomplete))
     assert share(verdicts, "in the people who came to every visit") == 1
+
+
+def test_a_finding_must_hold_without_the_scans_that_drew_a_concern():
+    case = Case([1] * 60)
+    is_bad = case.is_late & (np.cumsum(case.is_late) <= 12)
+    names = case.table.participant_id + " ses-" + case.table.session
+    concern = Concern("the bad scans", "", list(names[is_bad]))
+    assert share(case.verdicts(9.0 * is_bad, concern), "the bad scans") >= 0.9
+    assert share(case.verdicts(3.0 * case.is_late, concern), "the bad scans") <= 0.1
+    everywhere = Concern("the new coil", "")
+    assert set(case.verdicts(3.0 * case.is_late, everywhere)) >= {
+        (False, "may come from the new coil")
+    }
+    assert not any(x.robust for x in case.verdicts(3.0 * case.is_late, everywhere))
+
+
+def test_a_concern_touches_only_what_it_could_explain():
+    concern = Concern("", "", contrasts=["late"], spares=["region"])
+    assert concern.could_explain("late", "strength") and Concern("", "").could_explain("a", "b")
+    assert not concern.could_explain("late", "region")
+    assert not concern.could_explain("early", "strength")
 
 
 def test_a_check_that_cannot_be_made_is_named_and_does_not_count():

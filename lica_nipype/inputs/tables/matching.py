@@ -79,7 +79,7 @@ class Matcher:
         if len(best.found) < len(distinct) and len(best.labels) < len(self.labels):
             least = max(min(2, len(self.labels)), min(len(self.labels), len(distinct)) / 2)
             unsigned = {x for x in distinct if not is_another_number("sub", x)}
-            for found in self._other_readings(unsigned):
+            for found in self._other_readings(unsigned) if unsigned else ():
                 if len((other := Match(found, 0)).labels) >= max(least, len(best.labels) + 1):
                     best = other
         return Match(best.found | self._baseline(distinct, best), self._proof(best))
