@@ -14,7 +14,7 @@ from lica_nipype import InputError, load_results
 from lica_nipype.interfaces import ConfoundRegression, PPCAWhitening
 from lica_nipype.plugins import LinearPlugin
 from lica_nipype.workflows import init_group_wf, init_lica_wf
-from tests.execution.commands import SETTINGS, differences, inputs, run
+from tests.execution.commands import SETTINGS, inputs, run
 
 
 def run_here(workflow, folder):
@@ -98,18 +98,25 @@ def test_a_denoiser_that_cannot_serve_is_refused(tiny, tmp_path):
         init_lica_wf(tiny.study, tmp_path, denoiser=ConfoundRegression, upper_bpf=0.1)
 
 
-def test_covariates_come_from_the_users_own_node(tiny, tmp_path):
+@pytest.mark.parametrize("port", ["inputnode", "group_wf.inputnode"])
+def test_covariates_come_from_the_users_own_node(tiny, tmp_path, port):
     def copy(source):
-        import os
-        import shutil
+        from pathlib import Path
 
-        return os.path.abspath(shutil.copy(source, "mine.tsv"))  # noqa: PTH100
+        swapped = "patient".join(
+            x.replace("patient", "control") for x in Path(source).read_text().split("control")
+        )
+        Path("mine.tsv").write_text(swapped)
+        return str(Path("mine.tsv").absolute())
 
     table, mine = Node(Function(function=copy), "table"), Workflow("mine")
     table.inputs.source = str(tiny.study / "participants.tsv")
-    mine.connect(table, "out", group_wf(tiny, tmp_path / "out"), "inputnode.covariates")
+    out = tiny.copy_of_out(tmp_path)
+    lica = group_wf(tiny, out) if port == "inputnode" else init_lica_wf(tiny.study, out, **SETTINGS)
+    mine.connect(table, "out", lica, f"{port}.covariates")
     run_here(mine, tmp_path)
-    assert differences(tmp_path / "out", tiny.out, "*_statmap.nii.gz") == []
+    ours, theirs = (load_results(x).contrasts["gap"].values("z") for x in (out, tiny.out))
+    assert theirs.any() and np.allclose(ours, -theirs, atol=1e-3)
     with pytest.raises(InputError, match="covariates is not a path"):
         init_group_wf(covariates=pd.read_table(table.inputs.source))
 

@@ -180,3 +180,5 @@ def test_names_keep_accented_letters_and_spell_out_what_would_collide():
 
     assert "ageVstemoinAtbl" in names("témoin", "âgé")
     assert {"AVsAAtbl", "ABetaPlusChangeToy2", "ABetaMinusChangeToy2"} <= {*names("Aβ+", "Aβ-")}
+    with pytest.warns(LicaWarning, match="Its number only tells it from a name like it"):
+        assert {"abChangeToy2", "abChangeToy2No2"} <= {*names("a b", "a_b")}

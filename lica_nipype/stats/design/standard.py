@@ -186,7 +186,9 @@ def standard_contrasts(design: Design) -> list[Contrast]:
     """Return the standard contrasts. Any that cannot be estimated is skipped with a warning."""
     listed, found = list(_Standard(design).contrasts()), []
     taken = as_names([name for name, _ in listed])
-    for label, (_, parts) in zip(taken, listed, strict=True):
+    for label, (name, parts) in zip(taken, listed, strict=True):
+        if label.startswith(plain := as_names([name])[0]) and label != plain:
+            warn(f"{label} is {_text(parts)}. Its number only tells it from a name like it.")
         try:
             found.append(single_contrast(design, label, _text(parts), _brackets(parts)))
         except InputError as error:
