@@ -1,4 +1,4 @@
-"""The command's own options, which decide how it runs and never change a result.
+"""The command's own options, which decide how it runs or are short for a setting.
 
 The options that do change results are in `settings.py`.
 """
