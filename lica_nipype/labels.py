@@ -91,7 +91,7 @@ class Labels:
     def twins(self) -> list[str]:
         """Describe each set of labels that `loose_label` cannot tell apart, for a message."""
         sets = (own for own in self._loose.values() if len(own) > 1)
-        return [" and ".join(f"{self._key}-{label}" for label in own) for own in sets]
+        return [" and ".join(f"{self._key}-{label}" for label in sorted(own)) for own in sets]
 
 
 def as_cell(label: str) -> str:
