@@ -16,12 +16,12 @@ from lica_nipype.simulate import simulate
 
 
 def with_q_dimensions(arrays):
-    build = WhitenedScans.from_scans
+    build = WhitenedScans.__init__
 
-    def truncated(load, shape, allocate):
-        return build(load, (shape[0], 8, shape[2]), allocate)
+    def truncated(scans, load, shape, allocate):
+        build(scans, load, (shape[0], 8, shape[2]), allocate)
 
-    with mock.patch.object(WhitenedScans, "from_scans", truncated):
+    with mock.patch.object(WhitenedScans, "__init__", truncated):
         return arrays.fit(8, formula="group")
 
 

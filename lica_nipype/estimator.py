@@ -443,7 +443,7 @@ def _on_template(
         study = VoxelScale.of_study(filter(None, (scan.scale for scan in own)))
         own = [scan.on_scale(study) for scan in own]
     shape = len(own), settings.stored_dimensions, template.shape[1]
-    scans = WhitenedScans.from_scans(own.__getitem__, shape, in_memory)
+    scans = WhitenedScans(own.__getitem__, shape, in_memory)
     found = np.empty((len(own), *template.shape), np.float32)
     unmixing_towards(scans, as_targets(template)).apply(scans, found)
     return found

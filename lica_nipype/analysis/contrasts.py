@@ -1,7 +1,7 @@
 """A contrast's maps and tables: computing them, and reading stored ones."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from lica_nipype.settings import Testing
 from lica_nipype.stats.design.contrasts import Contrast
 from lica_nipype.stats.measures import CLUSTERS, KINDS, MEASURES
 from lica_nipype.stats.measures.base import Kind
-from lica_nipype.stats.models.clusters import cluster_family, cluster_table
+from lica_nipype.stats.models.clusters import cluster_family
 from lica_nipype.stats.models.families import Family
 from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.stats.significance import ALPHA
@@ -148,14 +148,11 @@ def run_contrast(
         "SignificantFDR": (test.p_fdr < ALPHA).sum(axis=1).tolist(),
         "SignificantFWE": None if test.p_fwe is None else (test.p_fwe < ALPHA).sum(axis=1).tolist(),
     }
-    clusters, numbers, peaks = cluster_table(
-        test, model.names, settings.cluster_threshold, geometry or mask.structures, mask.locate
+    clusters, numbers, peaks = cluster_family(
+        test, model, contrast.name, settings, geometry or mask.structures, mask.locate
     )
-    clusters = clusters.assign(**where_they_lie(mask, numbers, peaks[1], atlas))
-    marks = model.artefacts(settings)
-    families: dict[Kind, Family] = {
-        CLUSTERS: cluster_family(test, settings, contrast.name, clusters, peaks, marks)
-    }
+    table = clusters.table.assign(**where_they_lie(mask, numbers, peaks, atlas))
+    families: dict[Kind, Family] = {CLUSTERS: replace(clusters, table=table)}
     families |= {x: found for x in MEASURES if (found := x.test(model, contrast, settings))}
     tables = {kind.table: family.table for kind, family in families.items()}
     return ContrastResult(

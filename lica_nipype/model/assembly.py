@@ -1,7 +1,7 @@
 """The function that assembles every fit, for the command and for the estimator."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,14 +9,13 @@ from lica_nipype.arrays import BoolArray, FloatArray, parallel_map, standardised
 from lica_nipype.errors import InputError
 from lica_nipype.model.fit import Fit, FitDetails
 from lica_nipype.model.geometry import Geometry
-from lica_nipype.model.iteration import Checkpoints
-from lica_nipype.model.networks import estimate_networks
+from lica_nipype.model.networks import Workspace, estimate_networks
 from lica_nipype.model.order import choose_order
 from lica_nipype.model.regions import find_regions
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.templates import PRESENCE_LEVEL, presence
 from lica_nipype.model.voxel_scale import VoxelScale
-from lica_nipype.model.whitening import Allocator, MaskedScan, WhitenedScans, in_memory
+from lica_nipype.model.whitening import MaskedScan, WhitenedScans
 from lica_nipype.phrases import some
 from lica_nipype.progress import log
 from lica_nipype.settings import Fitting
@@ -40,15 +39,6 @@ class ReducedScans:
     """Where the voxels lie. Without that there are no regions."""
 
 
-@dataclass(frozen=True)
-class Workspace:
-    """Where a fit keeps its large arrays and its checkpoints. By default all is in memory."""
-
-    temporary: Allocator = in_memory
-    result: Allocator = in_memory
-    checkpoints: Checkpoints = field(default_factory=Checkpoints)
-
-
 def fit_networks(
     reduced: ReducedScans,
     design: FloatArray,
@@ -70,9 +60,7 @@ def fit_networks(
     q = choose_order(settings, load, ranks, n_voxels, workspace.temporary)
     log.info(f"Fitting {q} components to {n_scans} visits on {n_voxels} voxels")
     size = min(2 * q if template is None else settings.stored_dimensions, int(ranks.max()))
-    scans = WhitenedScans.from_scans(
-        lambda i: load(i, size), (n_scans, size, n_voxels), workspace.temporary
-    )
+    scans = WhitenedScans(lambda i: load(i, size), (n_scans, size, n_voxels), workspace.temporary)
     least = q if template is None else settings.fewest_dimensions
     if flat := [x for x, rank in zip(reduced.names, scans.ranks, strict=True) if rank < least]:
         raise InputError(
@@ -80,24 +68,14 @@ def fit_networks(
             "components, or use a larger mask."
         )
     subjects = Subjects(reduced.subjects).or_scans()
-    unmixed = workspace.result((n_scans, q, n_voxels))
-    allocate, checkpoints = workspace.temporary, workspace.checkpoints
     fit, details = estimate_networks(
-        scans,
-        subjects,
-        design,
-        reduced.per_frame,
-        settings,
-        unmixed,
-        allocate,
-        checkpoints,
-        template,
+        scans, q, subjects, design, reduced.per_frame, settings, workspace, template
     )
     if template is not None:
         likeness = np.vecdot(standardised(fit.population.maps), standardised(template))
         is_present = presence(scans, template, reduced.geometry) <= PRESENCE_LEVEL
         fit = replace(fit, template_r=likeness, present=is_present)
-    regions = find_regions(unmixed, subjects, reduced.geometry) if reduced.geometry else None
+    regions = find_regions(fit.unmixed, subjects, reduced.geometry) if reduced.geometry else None
     return replace(fit, testable=reduced.testable, regions=regions, scale=scale), details
 
 

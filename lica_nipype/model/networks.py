@@ -1,6 +1,6 @@
 """From whitened scans to networks, by any of the four methods."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,29 +18,38 @@ from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.templates import as_targets, unmixing_towards
 from lica_nipype.model.unmixing import Unmixing, dual_regression, positive_skew, predict_missing
 from lica_nipype.model.visit_maps import VisitModel
-from lica_nipype.model.whitening import Allocator, WhitenedScans
+from lica_nipype.model.whitening import Allocator, WhitenedScans, in_memory
 from lica_nipype.progress import log
 from lica_nipype.settings import Fitting
 
 
+@dataclass(frozen=True)
+class Workspace:
+    """Where a fit keeps its large arrays and its checkpoints. By default all is in memory."""
+
+    temporary: Allocator = in_memory
+    result: Allocator = in_memory
+    checkpoints: Checkpoints = field(default_factory=Checkpoints)
+
+
 def estimate_networks(
     scans: WhitenedScans,
+    q: int,
     subjects: Subjects,
     design: FloatArray,
     per_frame: FloatArray,
     settings: Fitting,
-    unmixed: Stack,
-    allocate: Allocator,
-    checkpoints: Checkpoints,
+    workspace: Workspace,
     template: FloatArray | None = None,
 ) -> tuple[Fit, FitDetails]:
-    """Estimate the networks, and fill `unmixed` (scans, q, voxels) with each scan's maps.
+    """Estimate q networks, and each scan's maps of them.
 
     Only the published methods look at `design`. `per_frame` (scans,) is the factor that takes the
     norm of a scan's time course to its standard deviation. Given a `template` (q, voxels), network
     k is the version of its map k that the scans hold.
     """
-    n_scans, q, n_voxels = unmixed.shape
+    n_scans, _, n_voxels = scans.data.shape
+    unmixed, checkpoints = workspace.result((n_scans, q, n_voxels)), workspace.checkpoints
     intercept = np.ones((n_scans, 1))
     maps = group_subspace(scans, q) if template is None else as_targets(template)
     rng, stability = np.random.default_rng(settings.random_seed), np.full(q, np.nan)
@@ -50,16 +59,15 @@ def estimate_networks(
     if settings.method != "blind-em":  # blind-em finds its rotation after it has aligned the scans
         maps, stability = group_ica(maps, settings.n_restarts, rng)
     scans.complete(maps)
-    published, convergence = None, Convergence()
+    convergence = Convergence()
     signs: FloatArray = np.ones(q)
     if template is not None:
         unmixing = unmixing_towards(scans, maps)
     elif settings.sees_design:
         loadings = loadings_on(scans, maps)
-        published = fit_published(
-            scans, subjects, design, loadings, settings, unmixed, allocate, checkpoints
+        unmixing, population, visit_model, convergence = fit_published(
+            scans, subjects, design, loadings, settings, unmixed, workspace.temporary, checkpoints
         )
-        unmixing, convergence = published.unmixing, published.convergence
     elif settings.method == "dual-regression":
         unmixing = dual_regression(scans, loadings_on(scans, maps))
     else:
@@ -67,9 +75,9 @@ def estimate_networks(
         mixing, mean_maps, convergence = align(
             scans.data, subjects, start, settings.max_iter, checkpoints
         )
-        rotation = most_skewed(mean_maps, settings.n_restarts, rng)
-        mixing, stability = mixing @ rotation.matrix.T, rotation.stability
-        unmixing, signs = Unmixing(mixing.mT, mixing), positive_skew(rotation.matrix @ mean_maps)
+        rotation, stability = most_skewed(mean_maps, settings.n_restarts, rng)
+        mixing = mixing @ rotation.T
+        unmixing, signs = Unmixing(mixing.mT, mixing), positive_skew(rotation @ mean_maps)
     if convergence.changes:
         log.info(f"{settings.method} ran {len(convergence.changes)} iterations")
     shares = unmixing.explained_variance(scans)
@@ -87,9 +95,8 @@ def estimate_networks(
     blind = estimate_population(unmixed, intercept, subjects, settings.n_states, pooled=True)
     ratio = blind.variances.subject / blind.variances.scan
     predict_missing(unmixed, scans.missing, subjects, ratio)
-    population, prior, map_noise = blind, None, unmixing.map_noise(scans)
-    if published:
-        population, visit_model = published.population, published.visit_model
+    prior, map_noise = None, unmixing.map_noise(scans)
+    if settings.sees_design:
         likeness = np.abs(standardised(population.maps) @ standardised(maps).T)
         warn_of_collapse(likeness.max(axis=1), settings)
         order = likeness.argmax(axis=1)
@@ -97,6 +104,7 @@ def estimate_networks(
         population = replace(blind, maps=maps[order])
         visit_model = VisitModel(blind.maps, blind.map_variances, blind.variances, 0.0)
     else:
+        population = blind
         noise = min(unmixing.noise_variance(scans, scans.data.shape[1]), blind.variances.scan[0])
         visit_model = VisitModel(blind.maps, blind.map_variances, blind.variances, float(noise))
         assert gains is not None
@@ -113,7 +121,7 @@ def estimate_networks(
         testable=np.ones(n_voxels, bool),
         missing=scans.missing_pairs(),
         population=population,
-        design=design if published else None,
+        design=design if settings.sees_design else None,
         fixed_parts=["maps"] * (settings.method == "dual-regression"),
         explained_variance=shares,
         stability=stability[order],

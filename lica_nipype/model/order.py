@@ -57,7 +57,7 @@ def choose_order(
         return MaskedScan(scan.components[:MOST_COMPONENTS, ::step], scan.eigenvalues)
 
     shape = (len(chosen), min(MOST_COMPONENTS, int(ranks.max())), -(-n_voxels // step))
-    scans = WhitenedScans.from_scans(load_sample, shape, allocate)
+    scans = WhitenedScans(load_sample, shape, allocate)
     weights = np.full(shape[:2], len(chosen) ** -0.5)
     rng = np.random.default_rng(PCA_SEED)
     shares = concatenated_pca(scans.data, weights, MOST_COMPONENTS + 1, rng)[0]

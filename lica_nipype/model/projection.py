@@ -116,16 +116,13 @@ class FixedNetworks:
     def whitened(self, scan: MaskedScan, size: int) -> WhitenedScans:
         """Scale and whiten a scan's first `size` components, and predict voxels that it lacks."""
         shape = 1, size, self.maps.shape[1]
-        white = WhitenedScans.from_scans(lambda _: scan.on_scale(self.scale), shape, in_memory)
+        white = WhitenedScans(lambda _: scan.on_scale(self.scale), shape, in_memory)
         white.complete(self.maps)
         return white
 
     def recognise(self, scan: WhitenedScans) -> int | None:
         """Return the person whose scan in the fit this is, whatever its name or denoising."""
-        own = (
-            unmixing_towards(scan, self.maps, bool(self.is_template)).to_maps[0].astype(np.float32)
-            @ scan.data[0]
-        )
+        own = unmixing_towards(scan, self.maps, bool(self.is_template)).maps(scan, 0)
         likeness = self.fingerprints @ _fingerprint(own, self.maps)
         return int(self.people[likeness.argmax()]) if likeness.max() > _SAME_PERSON else None
 
@@ -141,7 +138,7 @@ class FixedNetworks:
     def project(self, scan: WhitenedScans) -> Projection:
         """Find a whitened scan's maps and measures."""
         unmixing = unmixing_towards(scan, self.maps, bool(self.is_template))
-        unmixed = unmixing.to_maps[0].astype(np.float32) @ scan.data[0]
+        unmixed = unmixing.maps(scan, 0)
         fits, sizes, connectivity = compare_with(scan, 0, unmixed, self.maps, self.overlap)
         gains = predicted_gains(self.gain_coefficients, fits[None], sizes[None])
         unmixed *= gains.T.astype(np.float32)

@@ -1,7 +1,5 @@
 """Fit the published methods: whiten by Eq. 16, find starting values and run EM."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from lica_nipype.arrays import FloatArray, IntArray, Stack, blocks, parallel_each
@@ -29,14 +27,6 @@ _LEAST_LIKENESS = 0.6
 _VALUES_IN_A_BLOCK = 2**19
 # A dimension that barely clears the noise would otherwise be scaled without bound.
 _SMALLEST_SIGNAL_SHARE = 0.01
-
-
-@dataclass(frozen=True)
-class PublishedFit:
-    unmixing: Unmixing
-    population: Population
-    visit_model: VisitModel
-    convergence: Convergence
 
 
 def check_design(design: FloatArray, subjects: Subjects, settings: Fitting) -> None:
@@ -113,7 +103,7 @@ def fit_published(
     scratch: Stack,
     allocate: Allocator,
     checkpoints: Checkpoints,
-) -> PublishedFit:
+) -> tuple[Unmixing, Population, VisitModel, Convergence]:
     """Fit by EM from the `loadings` (scans, r, q) on the group maps. `scratch` is overwritten."""
     check_design(design, subjects, settings)
     warn(ERROR_RATE_WARNING.format(method=settings.method))
@@ -147,4 +137,4 @@ def fit_published(
     visit_model = VisitModel(
         *s0, final.variances, final.noise_variance, problem.design, final.effects
     )
-    return PublishedFit(_unmixing(final.mixing, gains, size), population, visit_model, convergence)
+    return _unmixing(final.mixing, gains, size), population, visit_model, convergence

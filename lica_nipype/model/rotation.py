@@ -6,7 +6,6 @@ skewness has one clear optimum, which most random starts reach.
 """
 
 import warnings
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,14 +19,6 @@ _TOLERANCE = 1e-6
 # Each step keeps this much of the last one, without which the iteration can go round in circles.
 _DAMPING = 0.5
 _LEAST_SKEWNESS = 0.5
-
-
-@dataclass(frozen=True)
-class Rotation:
-    matrix: FloatArray
-    """(q, q) orthogonal. The networks are this times the aligned maps."""
-    stability: FloatArray
-    """(q,) each network's mean |r| with its closest match from each of the other starts."""
 
 
 def _climb(moments: FloatArray, start: FloatArray) -> tuple[float, FloatArray]:
@@ -57,11 +48,16 @@ def _separate_two_sided(rotation: FloatArray, maps: FloatArray) -> FloatArray:
     return rotation
 
 
-def most_skewed(mean_maps: FloatArray, n_restarts: int, rng: np.random.Generator) -> Rotation:
+def most_skewed(
+    mean_maps: FloatArray, n_restarts: int, rng: np.random.Generator
+) -> tuple[FloatArray, FloatArray]:
     """Find the rotation that makes the aligned mean maps (q, voxels) most skewed.
 
     Each direction of the maps is weighted by the share of a scan's variance that it holds, so
     that the directions which scans hardly share have little influence.
+
+    Returns the orthogonal matrix (q, q) that takes the aligned maps to the networks, and their
+    stability (q,): each network's mean |r| with its closest match from each of the other starts.
     """
     maps = mean_maps.astype(float)
     q, n_voxels = maps.shape
@@ -74,4 +70,4 @@ def most_skewed(mean_maps: FloatArray, n_restarts: int, rng: np.random.Generator
     starts = rng.standard_normal((STARTS_PER_RESTART * n_restarts, q, q))
     found = list(parallel_map(lambda start: _climb(moments, start), starts))
     best, *others = (rotation for _, rotation in sorted(found, key=lambda each: -each[0]))
-    return Rotation(_separate_two_sided(best, maps), stability_of(best, others))
+    return _separate_two_sided(best, maps), stability_of(best, others)

@@ -57,11 +57,15 @@ class Unmixing:
         noise = (np.square(self.to_maps) @ (left[:, None] / variances)[..., None])[..., 0]
         return np.where(n_left[:, None] > 0, noise, np.inf)
 
+    def maps(self, scans: WhitenedScans, index: int) -> FloatArray:
+        """Return one scan's maps (q, voxels)."""
+        return self.to_maps[index].astype(np.float32) @ scans.data[index]
+
     def apply(self, scans: WhitenedScans, unmixed: Stack) -> None:
         """Write each scan's maps into `unmixed` (scans, q, voxels)."""
 
         def unmix(index: int) -> None:
-            unmixed[index] = self.to_maps[index].astype(np.float32) @ scans.data[index]
+            unmixed[index] = self.maps(scans, index)
 
         parallel_each(unmix, range(len(scans)))
 

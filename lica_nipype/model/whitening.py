@@ -38,9 +38,11 @@ class MaskedScan:
 class WhitenedScans:
     """Each scan's whitened data Y, with Y Y' / V = I. Zero rows pad a scan to r dimensions."""
 
-    def __init__(self, data: Stack) -> None:
-        n_scans, size, _ = data.shape
-        self.data = data
+    def __init__(
+        self, load: Callable[[int], MaskedScan], shape: tuple[int, int, int], allocate: Allocator
+    ) -> None:
+        n_scans, size, _ = shape
+        self.data = allocate(shape)
         self.variances = np.zeros((n_scans, size))
         """(scans, r) the eigenvalues, lambda in Eq. 16."""
         self.axes = np.zeros((n_scans, size, size))
@@ -49,15 +51,8 @@ class WhitenedScans:
         self.n_dimensions = np.zeros(n_scans, int)
         self.missing: dict[int, IntArray] = {}
         """The voxels that a scan lacks, for those that lack any."""
-
-    @classmethod
-    def from_scans(
-        cls, load: Callable[[int], MaskedScan], shape: tuple[int, int, int], allocate: Allocator
-    ) -> "WhitenedScans":
-        scans = cls(allocate(shape))
-        parallel_each(lambda index: scans._add(index, load(index)), range(shape[0]))
-        scans.missing = dict(sorted(scans.missing.items()))
-        return scans
+        parallel_each(lambda index: self._add(index, load(index)), range(n_scans))
+        self.missing = dict(sorted(self.missing.items()))
 
     def __len__(self) -> int:
         return len(self.variances)

@@ -34,7 +34,7 @@ def whitened(n_scans=15, size=6, n_voxels=500):
     return (
         maps,
         reduced,
-        WhitenedScans.from_scans(loaded.__getitem__, (n_scans, size, n_voxels), in_memory),
+        WhitenedScans(loaded.__getitem__, (n_scans, size, n_voxels), in_memory),
     )
 
 

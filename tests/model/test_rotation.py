@@ -17,7 +17,7 @@ def test_sources_are_found_whether_they_have_one_side_or_two(n_two_sided):
     sources += rng.normal(0, 0.5, sources.shape)
     sources = (sources - sources.mean(axis=1, keepdims=True)) / sources.std(axis=1, keepdims=True)
     mixed = nearest_orthonormal(rng.normal(size=(6, 6))) @ sources
-    rotation = most_skewed(mixed, 2, rng).matrix
+    rotation, _ = most_skewed(mixed, 2, rng)
     np.testing.assert_allclose(rotation @ rotation.T, np.eye(6), atol=1e-6)
     assert match(sources, rotation @ mixed)[2].min() > 0.99
 

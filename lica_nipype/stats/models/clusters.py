@@ -5,40 +5,39 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from lica_nipype.arrays import BoolArray, IntArray
+from lica_nipype.arrays import IntArray
 from lica_nipype.model.geometry import Geometry
 from lica_nipype.settings import Testing
 from lica_nipype.stats.models.families import Family
+from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.stats.models.linear import MapTest
 from lica_nipype.stats.resampling.clustering import label_clusters
 from lica_nipype.stats.significance import ALPHA, critical_value
 
-Peaks = tuple[IntArray, IntArray]
-"""The component and the voxel of each cluster's peak."""
-
 _TAIL_POWERS = {"voxel": 2.0, "cluster-mass": 0.5, "tfce": 0.5}
 
 
-def cluster_table(
+def cluster_family(
     test: MapTest,
-    names: list[str],
-    threshold: float,
+    model: GroupModel,
+    contrast: str,
+    settings: Testing,
     neighbours: Geometry | IntArray,
     locate: Callable[[IntArray], pd.DataFrame],
-) -> tuple[pd.DataFrame, IntArray, Peaks]:
-    """Find the clusters of voxels with |z| over `threshold` or a corrected p under 0.05.
+) -> tuple[Family, IntArray, IntArray]:
+    """Find the clusters of voxels with |z| over the threshold or a corrected p under 0.05.
 
     `neighbours` is the geometry or, without one, each voxel's structure. Statistics are those
     of the peak, which has the smallest corrected p and then the largest |z|. `locate` gives the
     peaks' coordinates.
 
-    Returns the table, with the strongest cluster first; the clusters' numbers (q, voxels); and
-    the component and voxel of each peak.
+    Returns the clusters, the strongest first, as a family whose p-values are corrected over all
+    voxels; their numbers (q, voxels); and the voxel of each peak.
     """
     p_fwe = np.full_like(test.p, np.nan) if test.p_fwe is None else test.p_fwe
     found, numbers, count = [], np.zeros(test.p.shape, np.int32), 0
     for component, z in enumerate(test.cluster_z):
-        chosen = (np.abs(z) > threshold) | (p_fwe[component] < ALPHA)
+        chosen = (np.abs(z) > settings.cluster_threshold) | (p_fwe[component] < ALPHA)
         if isinstance(neighbours, Geometry):
             voxels, labels = label_clusters(z, chosen, neighbours)
         else:
@@ -64,24 +63,13 @@ def cluster_table(
         "p_fwe": p_fwe[at],
         "cluster": np.arange(1, count + 1),
     }
-    heading = pd.DataFrame({"component": np.array(names)[components], "size": sizes[order]})
+    heading = pd.DataFrame({"component": np.array(model.names)[components], "size": sizes[order]})
     table = pd.concat([heading, locate(peaks), pd.DataFrame(statistics)], axis=1)
-    return table, np.append(0, np.argsort(order) + 1).astype(np.int32)[numbers], at
-
-
-def cluster_family(
-    test: MapTest,
-    settings: Testing,
-    contrast: str,
-    table: pd.DataFrame,
-    peaks: Peaks,
-    is_artefact: BoolArray,
-) -> Family:
-    """Return the clusters as a family whose p-values are corrected over all voxels."""
-    statistics = np.empty(0) if test.resampled is None else test.resampled[peaks]
+    resampled = np.empty(0) if test.resampled is None else test.resampled[at]
+    power, is_artefact = _TAIL_POWERS[settings.fwe_method], model.artefacts(settings)[components]
     names = cluster_names(contrast, table)
-    power = _TAIL_POWERS[settings.fwe_method]
-    return Family(table, names, statistics, test.maxima, power, is_artefact=is_artefact[peaks[0]])
+    family = Family(table, names, resampled, test.maxima, power, is_artefact=is_artefact)
+    return family, np.append(0, np.argsort(order) + 1).astype(np.int32)[numbers], peaks
 
 
 def cluster_names(contrast: str, table: pd.DataFrame) -> list[str]:

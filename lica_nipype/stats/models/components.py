@@ -13,33 +13,32 @@ from lica_nipype.settings import Testing
 def chosen_components(
     written: tuple[str, ...], q: int, option: str = "--test-components"
 ) -> list[int]:
-    """Return the indices of components written as 3 or IC03, or all if none is written."""
+    """Return the indices of components written as 3 or IC03, in order and each once."""
     digits = [text.upper().removeprefix("IC") for text in written]
     for text, number in zip(written, digits, strict=True):
         if not (number.isdecimal() and len(number) < 6 and 1 <= int(number) <= q):
             raise InputError(f"{option} {text}: give numbers from 1 to {q}.")
-    return sorted({int(number) - 1 for number in digits}) or list(range(q))
+    return sorted({int(number) - 1 for number in digits})
 
 
 def excluded_components(settings: Testing, q: int) -> list[int]:
     """Return the indices of the components that are left out of every test."""
-    written = settings.exclude_components
-    return chosen_components(written, q, "--exclude-components") if written else []
+    return chosen_components(settings.exclude_components, q, "--exclude-components")
 
 
 def tested_components(settings: Testing, q: int) -> list[int]:
     """Return the indices of the components to test."""
     excluded = excluded_components(settings, q)
     kept_components(settings, q)  # which refuses bad numbers
-    if tested := [x for x in chosen_components(settings.test_components, q) if x not in excluded]:
+    chosen = chosen_components(settings.test_components, q) or range(q)
+    if tested := [x for x in chosen if x not in excluded]:
         return tested
     raise InputError("--exclude-components leaves no network to test. Exclude fewer.")
 
 
 def kept_components(settings: Testing, q: int) -> list[int]:
     """Return the indices of the components that count as networks, whatever the rules say."""
-    written = settings.keep_components
-    return chosen_components(written, q, "--keep-components") if written else []
+    return chosen_components(settings.keep_components, q, "--keep-components")
 
 
 def marked_artefacts(fit: Fit, settings: Testing) -> BoolArray:
