@@ -2,8 +2,7 @@
 
 import html
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -27,7 +26,7 @@ from lica_nipype.settings import Modelling, Testing
 from lica_nipype.stats.checks.balance import check_model
 from lica_nipype.stats.design.contrasts import Contrast, make_contrast
 from lica_nipype.stats.design.standard import omnibus_contrasts, standard_contrasts
-from lica_nipype.stats.models.group import GroupModel, warn_of_variance
+from lica_nipype.stats.models.group import warn_of_variance
 from lica_nipype.stats.parsing.formula import parse_formula
 from lica_nipype.stats.significance import ALPHA
 from lica_nipype.store.fits import StoredFit
@@ -91,11 +90,6 @@ class Results:
         )
         return f"<p>{html.escape(' '.join(text))}</p>{table * bool(len(findings))}"
 
-    @contextmanager
-    def _computing(self) -> Iterator[GroupModel]:
-        with threads(self._n_jobs):
-            yield self._analysis.model
-
     def _image(self, values: Any) -> Any:
         return self._stored.mask.image(values, self.component_names)
 
@@ -118,13 +112,13 @@ class Results:
     @property
     def components(self) -> Any:
         """The image of the population maps: those of the average participant at baseline."""
-        with self._computing():
+        with threads(self._n_jobs):
             return self._image(self._analysis.population())
 
     @property
     def active_probability(self) -> Any:
         """The image of each voxel's posterior probability of belonging to each network."""
-        with self._computing():
+        with threads(self._n_jobs):
             return self._image(self._analysis.population("probability"))
 
     @property
@@ -168,9 +162,9 @@ class Results:
         marked `retested` if another region of its network changed in a stored contrast. Loadings
         are relative, so it then moves the opposite way without having changed.
         """
-        results = self.contrasts.values()
+        model, results = self._analysis.model, self.contrasts.values()
         retested = {name for result in results for name in retested_regions(result)}
-        with self._computing() as model:
+        with threads(self._n_jobs):
             means = {k: x for own in results for k, x in cluster_means(model, own).items()}
             return Values(model, self._analysis.testing, means, retested).table()
 
@@ -255,11 +249,10 @@ class Results:
         return self._analysis.contrasts
 
     def _run(self, contrast: Contrast, options: dict[str, Any]) -> ContrastResult:
-        with self._computing() as model:
-            check_model(model, [contrast], self._stored.record.visits)
-            return run_contrast(
-                model, self._stored.mask, contrast, self._testing(options), self._analysis.atlas
-            )
+        own, stored = self._analysis, self._stored
+        with threads(self._n_jobs):
+            check_model(own.model, [contrast], stored.record.visits)
+            return run_contrast(own.model, stored.mask, contrast, self._testing(options), own.atlas)
 
     def _testing(self, options: dict[str, Any]) -> Testing:
         settings = replace(self._analysis.testing, **options)
@@ -341,8 +334,8 @@ class Results:
         """
         contrast = make_contrast(self._analysis.study.design, "pattern", pattern, "--predict")
         options = {"variance": variance} if variance else {}
-        with self._computing() as model:
-            found = model.predict(contrast, self._testing(options))
+        with threads(self._n_jobs):
+            found = self._analysis.model.predict(contrast, self._testing(options))
         return Prediction(self._image(found.effect), self._image(np.sqrt(found.variance)))
 
     def with_design(
@@ -410,11 +403,11 @@ class Results:
 
     def _thresholded(self, contrast: str | ContrastResult, correction: str | None) -> Thresholded:
         if isinstance(contrast, ContrastResult):
-            return Thresholded.of(contrast, correction)
+            return Thresholded(contrast, correction)
         if contrast not in self.contrasts:
             known = f"one of {some(self.contrasts, 20)}, or " if self.contrasts else ""
             raise InputError(f"No contrast is called {contrast}. Give {known}what `test` returns.")
-        return Thresholded.of(self.contrasts[contrast], correction)
+        return Thresholded(self.contrasts[contrast], correction)
 
     def network_names(self, reference_maps: str | os.PathLike[str] | None = None) -> pd.DataFrame:
         """Name each component after the known network that it most resembles.

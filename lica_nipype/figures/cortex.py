@@ -106,16 +106,12 @@ class CortexViews:
             self._grey[tile] = np.where(seen < 0, 255, grey[seen])
             self._light[tile] = np.where(seen < 0, 1, 0.68 + 0.32 * np.abs(normals[seen, 0]))
 
-    def volume(self, values: FloatArray) -> FloatArray:
-        return values
-
     def fullest(self, values: FloatArray, low: float) -> list[int]:
-        slicer = self._slicer
-        return slicer.fullest(slicer.volume(values[self._deep]), low) if slicer else []
+        return self._slicer.fullest(values[self._deep], low) if self._slicer else []
 
     def peak(self, values: FloatArray) -> list[int]:
         if self._slicer and values[self._deep].any():
-            return self._slicer.peak(self._slicer.volume(values[self._deep]))
+            return self._slicer.peak(values[self._deep])
         return self.fullest(values, 0)
 
     def draw(
@@ -128,6 +124,6 @@ class CortexViews:
             pixels: Any = scale.paint(self._grey, seen) * self._light[..., None]
             pictures.append(Picture(pixels.astype(np.uint8), "cortex", True))
         if self._slicer:
-            slices = self._slicer.draw(self._slicer.volume(values[self._deep]), cuts, scale, False)
+            slices = self._slicer.draw(values[self._deep], cuts, scale, False)
             pictures += slices[1 - most :] if self._has_cortex else slices
         return pictures

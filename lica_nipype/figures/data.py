@@ -50,6 +50,9 @@ class FigureData:
     """Each stored contrast's tests of the regions."""
     testing: Testing
 
+    def __post_init__(self) -> None:
+        self._trajectories: dict[str | None, tuple[Cells, list[FloatArray]]] = {}
+
     @property
     def components(self) -> list[str]:
         return self.model.names
@@ -144,10 +147,6 @@ class FigureData:
             predicted = np.split(cells.predict(values.astype(float)), ends[:-1], axis=-1)
             self._trajectories[along] = cells, predicted
         return self._trajectories[along]
-
-    @cached_property
-    def _trajectories(self) -> dict[str | None, tuple[Cells, list[FloatArray]]]:
-        return {}
 
     @property
     def amplitudes(self) -> FloatArray:

@@ -23,8 +23,7 @@ def plot_finding(
     left = 0.6
     if data.can_draw:
         slicer, left = data.slicer, _MAP_WIDTH + 0.7
-        volume = slicer.volume(shown)
-        pictures = slicer.draw(volume, slicer.fullest(np.abs(volume), 1), POPULATION, False)
+        pictures = slicer.draw(shown, slicer.fullest(np.abs(shown), 1), POPULATION, False)
         add_tile(figure, Tile(pictures), top, _MAP_WIDTH, _HEIGHT, POPULATION)
     axes = add_panel(figure, left, top - 0.05, min(WIDTH - left - 0.1, 3.0), _HEIGHT + 0.1)
     draw_course(axes, cells, values, cells.predict(values[:, None].astype(float))[..., 0], True)

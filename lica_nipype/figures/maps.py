@@ -23,9 +23,8 @@ def _in_rows(tiles: list[Tile], across: int) -> list[list[Tile]]:
 
 
 def _population_tile(data: FigureData, index: int, title: str) -> Tile:
-    slicer = data.slicer
-    volume = slicer.volume(data.standard_maps[index])
-    return Tile(slicer.draw(volume, slicer.fullest(volume, MAP_THRESHOLD), POPULATION, True), title)
+    slicer, values = data.slicer, data.standard_maps[index]
+    return Tile(slicer.draw(values, slicer.fullest(values, MAP_THRESHOLD), POPULATION, True), title)
 
 
 def _by_structure(
@@ -73,8 +72,7 @@ def plot_regions(data: FigureData, index: int) -> Figure:
     for region in data.profiles[index].regions:
         inside = np.zeros(data.mask.size)
         inside[region.voxels] = np.maximum(data.standard_maps[index, region.voxels], MAP_THRESHOLD)
-        volume = slicer.volume(inside)
-        pictures = slicer.draw(volume, slicer.fullest(volume, 0), POPULATION, False)
+        pictures = slicer.draw(inside, slicer.fullest(inside, 0), POPULATION, False)
         tiles.append(Tile(pictures, region.label))
     rows = _in_rows(tiles, across := 3 if data.is_volume else 2)
     rows[0] += [Tile([])] * (
@@ -86,8 +84,7 @@ def plot_regions(data: FigureData, index: int) -> Figure:
 @styled
 def plot_mask(data: FigureData) -> Figure:
     """Draw the analysis mask over the background."""
-    slicer = data.slicer
-    inside = slicer.volume(np.ones(data.mask.size))
+    slicer, inside = data.slicer, np.ones(data.mask.size)
     pictures = slicer.draw(
         inside * -0.6, slicer.fullest(inside, 0), Scale(0, 1, "", opacity=0.45), False
     )
@@ -109,13 +106,13 @@ def plot_predictions(data: FigureData, index: int) -> Figure:
     low = float(f"{MAP_THRESHOLD * data.maps[index].std():.2g}")
     high = float(f"{max(np.percentile(list(predicted.values()), 99.9), 2 * low):.2g}")
     scale = Scale(low, high, data.map_units)
-    cuts = slicer.fullest(slicer.volume(data.standard_maps[index]), MAP_THRESHOLD)
+    cuts = slicer.fullest(data.standard_maps[index], MAP_THRESHOLD)
     most = 3 if len(cells.mapped) < 3 else 2
 
     def tile(group: int, occasion: int) -> Tile:
         if (group, occasion) not in predicted:
             return Tile([], "too few scans to estimate")
-        return Tile(slicer.draw(slicer.volume(predicted[group, occasion]), cuts, scale, True, most))
+        return Tile(slicer.draw(predicted[group, occasion], cuts, scale, True, most))
 
     return sheet(
         [[tile(group, o) for o in cells.mapped] for group in range(len(cells.groups))],
@@ -152,8 +149,8 @@ def plot_contrast(
     scale = Scale(low, max(np.ceil(sizes.max()), low + 1), f"z, at {criterion}")
     tiles = []
     for index in chosen:
-        volume = data.slicer.volume(z[index] * significant[index])
+        shown = z[index] * significant[index]
         heading = f"{data.labels[index]}: {count(significant[index].sum(), data.unit)}"
-        pictures = data.slicer.draw(volume, data.slicer.peak(volume), scale, False)
+        pictures = data.slicer.draw(shown, data.slicer.peak(shown), scale, False)
         tiles.append(Tile(pictures, heading))
     return sheet(_in_rows(tiles, 2), scale, title=title)

@@ -69,7 +69,7 @@ class Slicer:
         self.source = background.source
         self._turn = nib.io_orientation(grid.affine)
         self.affine = grid.affine @ nib.orientations.inv_ornt_aff(self._turn, grid.shape)
-        self.inside = self.volume(np.ones(mask.size)) > 0
+        self.inside = self._volume(np.ones(mask.size)) > 0
         corners = self._corners(self.inside)
         depth = corners.max(axis=0) - corners.min(axis=0)
         self.axes = [a for a in range(3) if np.delete(depth, a).min() > 2] or [int(depth.argmin())]
@@ -91,19 +91,19 @@ class Slicer:
         spans = [np.flatnonzero(inside.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
         return np.array(list(product(*[(span[0] - 0.5, span[-1] + 0.5) for span in spans])))
 
-    def volume(self, values: FloatArray) -> FloatArray:
+    def _volume(self, values: FloatArray) -> FloatArray:
         """Return a map (voxels,) as a 3D array in RAS orientation."""
         box = self._grid.box(self._mask.spread(values)).T
         return nib.apply_orientation(box, self._turn)
 
-    def fullest(self, volume: FloatArray, low: float) -> list[int]:
+    def fullest(self, values: FloatArray, low: float) -> list[int]:
         """Return, for each axis, the index of the slice that holds most of the map above `low`."""
-        mass = np.square(np.maximum(volume - low, 0)) + 1e-9 * self.inside
+        mass = np.square(np.maximum(self._volume(values) - low, 0)) + 1e-9 * self.inside
         return [int(mass.sum(axis=others).argmax()) for others in ((1, 2), (0, 2), (0, 1))]
 
-    @staticmethod
-    def peak(volume: FloatArray) -> list[int]:
+    def peak(self, values: FloatArray) -> list[int]:
         """Return the indices of the voxel with the largest absolute value."""
+        volume = self._volume(values)
         return [int(i) for i in np.unravel_index(np.abs(volume).argmax(), volume.shape)]
 
     def _plane(self, axis: int, index: int) -> Any:
@@ -126,19 +126,19 @@ class Slicer:
         return np.maximum(1 - distances, 0).astype(np.float32)
 
     def draw(
-        self, volume: FloatArray, cuts: list[int], scale: Scale, smooth: bool, most: int = 3
+        self, values: FloatArray, cuts: list[int], scale: Scale, smooth: bool, most: int = 3
     ) -> list[Picture]:
-        """Return a picture for each axis, through the slice indices `cuts`.
+        """Return a picture of a map (voxels,) for each axis, through the slice indices `cuts`.
 
         If there are more axes than `most`, the coronal slice is left out.
         """
         axes = self.axes if len(self.axes) <= most else [SAGITTAL, AXIAL]
         place = nib.affines.apply_affine(self.affine, cuts)
-        pictures = []
+        volume, pictures = self._volume(values), []
         for axis in axes:
             across, up = (self._weights(a, smooth) for a in range(3) if a != axis)
-            values = across @ volume.take(cuts[axis], axis) @ up.T
-            pixels = scale.paint(self._plane(axis, cuts[axis]), values)
+            plane = across @ volume.take(cuts[axis], axis) @ up.T
+            pixels = scale.paint(self._plane(axis, cuts[axis]), plane)
             caption = f"{'xyz'[axis]} = {round(place[axis])}".replace("-", "\N{MINUS SIGN}")
             pictures.append(Picture(pixels.transpose(1, 0, 2)[::-1], caption, axis != SAGITTAL))
         return pictures

@@ -1,17 +1,17 @@
 """The page's tests and its list of findings, as plain values for the template."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from lica_nipype.analysis.contrasts import read_contrast
 from lica_nipype.analysis.thresholds import Thresholded
 from lica_nipype.phrases import count
 from lica_nipype.report import plots
 from lica_nipype.report.context import Context
-from lica_nipype.report.gallery import Gallery
+from lica_nipype.report.gallery import Gallery, Shown
 from lica_nipype.report.summary import (
     adjustments,
     findings_by_place,
@@ -28,6 +28,7 @@ MOST_ROWS = 15
 MOST_PLACES = 20
 MOST_SENTENCES = 30
 _ROWS_IF_NOTHING = 5
+_PLOTS = {"maps": plots.plot_contrast, "connectivity": plots.plot_connectivity}
 
 Row = dict[str, Any]
 
@@ -48,9 +49,7 @@ def _rows(context: Context, findings: pd.DataFrame, judged: Thresholded) -> dict
             table["peak"] = peaks.loc[table["name"]].to_numpy().tolist()
             table["anatomy"] = table["name"].map(context.regions.set_index("name")["anatomy"])
             table["partner"] = table["paired_with"].fillna("")
-        table["anatomy"] = (
-            table.get("anatomy", pd.Series(dtype=object)).reindex(table.index).fillna("")
-        )
+        table["anatomy"] = table["anatomy"].fillna("") if "anatomy" in table else ""
         passing = judged.passing(table)
         shown = passing if len(passing) else table.sort_values("p")[:_ROWS_IF_NOTHING]
         found[measure] = {
@@ -62,9 +61,13 @@ def _rows(context: Context, findings: pd.DataFrame, judged: Thresholded) -> dict
     return found
 
 
-def _draw(plot: Callable[..., Any], context: Context, summary: Row) -> Any:
-    """Read a contrast again to draw it, so that its maps are not held until then."""
-    return plot(context, Thresholded.of(read_contrast(summary, context.analysis)))
+def _figure(context: Context, show: Gallery, summary: Row, kind: str) -> Shown:
+    """Ask for a contrast's figure. It is read again to be drawn, so that its maps are not held."""
+
+    def draw() -> Figure:
+        return _PLOTS[kind](context, Thresholded(read_contrast(summary, context.analysis)))
+
+    return show(f"contrast-{summary['Name']}_{kind}", draw)
 
 
 def tests(context: Context, show: Gallery, viewer: Viewer | None) -> list[Row]:
@@ -72,13 +75,13 @@ def tests(context: Context, show: Gallery, viewer: Viewer | None) -> list[Row]:
     found, findings = [], context.analysis.findings
     for summary in context.description.contrasts:
         result = read_contrast(summary, context.analysis)
-        judged, name = Thresholded.of(result), result.name
+        judged = Thresholded(result)
         counts, tables = judged.significant.sum(axis=1), _rows(context, findings, judged)
         passing = [row for table in tables.values() for row in table["passing"]]
         in_networks = np.array(summary["SignificantFDR"])[~context.is_artefact]
-        most_first = np.argsort(-counts, kind="stable")
+        most_first, n_pairs = np.argsort(-counts, kind="stable"), tables["connectivity"]["count"]
         test = {
-            "name": name,
+            "name": result.name,
             "words": in_words(result, context.model.design),
             "expression": result.expression,
             "is_omnibus": summary["Omnibus"],
@@ -89,19 +92,13 @@ def tests(context: Context, show: Gallery, viewer: Viewer | None) -> list[Row]:
             "fdr_voxels": int(in_networks.sum()) if judged.correction == "fwe" else None,
             "passing": passing,
             "has_finding": any(row["is_finding"] for row in passing),
-            "map": None,
-            "matrix": None,
+            "map": counts.any() and _figure(context, show, summary, "maps"),
+            "matrix": n_pairs and _figure(context, show, summary, "connectivity"),
+            "tables": [x for x in tables.values() if x["rows"]],
         }
-        if counts.any():
-            test["map"] = show(
-                f"contrast-{name}_maps", _draw, plots.plot_contrast, context, summary
-            )
-        if tables["connectivity"]["count"]:
-            arguments = plots.plot_connectivity, context, summary
-            test["matrix"] = show(f"contrast-{name}_connectivity", _draw, *arguments)
+        found.append(test)
         if viewer:
             viewer.add(judged)
-        found.append(test | {"tables": [x for x in tables.values() if x["rows"]]})
     return found
 
 

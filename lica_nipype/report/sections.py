@@ -38,13 +38,8 @@ def sample(context: Context) -> dict[str, Any]:
         }
         for label, own in (*groups.items(), ("everyone", table))
     ]
-    return {
-        "factor": factor.name if factor and groups else "",
-        "sessions": design.sessions,
-        "rows": rows,
-        "people": len(design.subjects),
-        "visits": len(table),
-    }
+    name = factor.name if factor and groups else ""
+    return {"factor": name, "sessions": design.sessions, "rows": rows}
 
 
 def _spectrum(found: Spectra, index: int) -> dict[str, Any]:
@@ -84,13 +79,11 @@ def components(context: Context, show: Gallery) -> list[dict[str, Any]]:
             and fit.artefacts
             and fit.artefacts.reasons[index],
             "is_excluded": index in excluded,
-            "map": None,
+            "map": context.can_draw and show(None, map_figures.plot_card, context, index),
             "predictions": None,
             "regions": None,
         }
         cards.append(card)
-        if context.can_draw:
-            card["map"] = show(None, map_figures.plot_card, context, index)
         if card["artefact"]:
             continue
         if context.can_draw:
@@ -143,14 +136,10 @@ def quality(context: Context, show: Gallery) -> dict[str, Any]:
     return {
         "figure": show("quality", plot_quality, context),
         "mask": show("mask", map_figures.plot_mask, context) if context.can_draw else None,
-        "n_runs": len(runs),
-        "ledger": context.description.ledger,
-        "joins": context.description.joins,
         "lost": ledger[ledger["kind"].isin([PERSON, VISIT]) & ledger["reason"].notna()].to_dict(
             "records"
         ),
         "excluded": runs[~runs["included"]].to_dict("records"),
         "poor": poor_fits(context).to_dict("records"),
         "usual_fit": runs.drop_duplicates([SUBJECT, SESSION])["fit"].median(),
-        "convergence": context.description.convergence,
     }

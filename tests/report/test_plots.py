@@ -107,7 +107,7 @@ def test_a_null_result_says_so(results):
 
 @pytest.mark.parametrize(("resamples", "correction"), [(0, "fdr"), (19, "fdr"), (20, "fwe")])
 def test_too_few_resamples_for_significance_mean_fdr(results, resamples, correction):
-    assert Thresholded.of(results.test(LOSS, n_permutations=resamples)).correction == correction
+    assert Thresholded(results.test(LOSS, n_permutations=resamples)).correction == correction
 
 
 def test_connectivity_cells_belong_to_their_labels(results):

@@ -32,8 +32,8 @@ def test_a_left_front_upper_source_is_drawn_there(axes, smooth):
     where = places_of((48, 48, 48), own)
     anatomy = Volume(brain(where) * np.where(where[..., 0] > 0, 1, 0.3), own)
     slicer = Slicer(mask, Background(anatomy, "test", True))
-    volume = slicer.volume(blobs(places[mask.inside], [(-40, 20, 40)]))
-    pictures = slicer.draw(volume, slicer.peak(volume), Scale(0.5, 1, ""), smooth)
+    source = blobs(places[mask.inside], [(-40, 20, 40)])
+    pictures = slicer.draw(source, slicer.peak(source), Scale(0.5, 1, ""), smooth)
 
     assert [p.caption for p in pictures] == ["x = \N{MINUS SIGN}40", "y = 20", "z = 40"]
     assert [p.has_sides for p in pictures] == [False, True, True]
