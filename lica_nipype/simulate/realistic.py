@@ -92,7 +92,7 @@ class _ScanMaker:
         self.noise = self.brain.field(NOISE_FWHM_MM, is_noise=True)
         self.texture = self.brain.field(TEXTURE_FWHM_MM)
         self.coil = self.brain.field(COIL_FWHM_MM)
-        self.scanner = Scanner.of(self.brain) if options.scanner else None
+        self.scanner = Scanner(self.brain) if options.scanner else None
         self.mean = LEVEL * self.scanner.gain if self.scanner else self.brain.plain_mean
         self.motion_patterns = self.brain.motion_patterns(self.mean)
 

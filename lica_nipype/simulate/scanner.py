@@ -3,7 +3,6 @@
 The sizes follow real images, whose mean differs threefold and whose noise differs fourfold.
 """
 
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -40,22 +39,10 @@ def _along(brain: Brain, paths: tuple[tuple[tuple[int, int, int], ...], ...]) ->
     return np.max([brain.blob(point, _VESSEL_MM) for line in lines for point in line], axis=0)
 
 
-@dataclass(frozen=True, eq=False)
 class Scanner:
     """The images (V,) that make a brain look scanned."""
 
-    brain: Brain
-    gain: FloatArray
-    """The mean image over `LEVEL`. Signals and noise are in proportion to it."""
-    noise: FloatArray
-    """The noise, as a share of the mean. It is 1 in the median voxel."""
-    vessels: FloatArray
-    """(2, V) the large veins, and the arteries at the base of the brain."""
-    rim: FloatArray
-    """It falls from 1 at the surface of the brain to 0 inside."""
-
-    @classmethod
-    def of(cls, brain: Brain) -> "Scanner":
+    def __init__(self, brain: Brain) -> None:
         rim = np.exp(-np.square(brain.depth / _RIM_MM))
         vessels = np.array([_along(brain, _VEINS), _along(brain, _ARTERIES)])
         lost = np.max([brain.blob(np.array(place), 14) for place in _AIR], axis=0)
@@ -65,8 +52,15 @@ class Scanner:
         noise = np.interp(brain.t1, _T1, _NOISE) / np.sqrt(kept) + _VESSEL_NOISE * vessels.max(
             axis=0
         )
-        images = gain / np.median(gain), noise / np.median(noise), vessels, rim
-        return cls(brain, *(image.astype(np.float32) for image in images))
+        self.brain = brain
+        self.gain = (gain / np.median(gain)).astype(np.float32)
+        """The mean image over `LEVEL`. Signals and noise are in proportion to it."""
+        self.noise = (noise / np.median(noise)).astype(np.float32)
+        """The noise, as a share of the mean. It is 1 in the median voxel."""
+        self.vessels = vessels.astype(np.float32)
+        """(2, V) the large veins, and the arteries at the base of the brain."""
+        self.rim = rim.astype(np.float32)
+        """It falls from 1 at the surface of the brain to 0 inside."""
 
     def artefacts(
         self, rng: np.random.Generator, n_volumes: int, textures: FloatArray

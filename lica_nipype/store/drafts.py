@@ -14,10 +14,9 @@ from pathlib import Path
 from lica_nipype.store.locks import locked
 from lica_nipype.store.names import HIDDEN
 from lica_nipype.store.replacing import replace_files, settle
-from lica_nipype.store.writing import remove_partial_files
+from lica_nipype.store.writing import PARTIAL, remove_partial_files
 
 _UNFINISHED = "unfinished"
-_PARTIAL = f".{'[0-9a-f]' * 32}.part"
 _ABANDONED_SECONDS = 3600
 
 
@@ -92,7 +91,7 @@ def clear(root: Path, desc: str, keep: Path | None = None) -> None:
     with suppress(OSError):
         folder.rmdir()
     # Other runs write in these folders too, so only age tells that a file was abandoned.
-    for path in (x for own in (root, root / "logs", root / HIDDEN) for x in own.glob(_PARTIAL)):
+    for path in (x for own in (root, root / "logs", root / HIDDEN) for x in own.glob(PARTIAL)):
         with suppress(OSError):
             if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
                 path.unlink()

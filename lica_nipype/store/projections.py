@@ -64,12 +64,8 @@ class ProjectionRecord:
 class StoredProjection(StoredResult):
     """The folder of one visit's projection."""
 
-    place: Path
+    folder: Path
     record: ProjectionRecord
-
-    @property
-    def folder(self) -> Path:
-        return self.place
 
     @classmethod
     def find(cls, folder: Path, key: str) -> "StoredProjection | None":

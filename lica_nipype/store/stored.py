@@ -67,10 +67,7 @@ class StoredResult:
     """
 
     record: Any
-
-    @property
-    def folder(self) -> Path:
-        raise NotImplementedError
+    folder: Any
 
     def _is_intact(self, name: str) -> bool:
         try:

@@ -3,26 +3,28 @@
 import json
 import math
 import os
-import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 
 from lica_nipype import __version__
+from lica_nipype.arrays import IntArray
 from lica_nipype.compression import write_gzip
 from lica_nipype.images.cifti import write_cifti, write_labels
-from lica_nipype.images.grid import Mask, SurfaceGrid
+from lica_nipype.images.grid import Mask, SurfaceGrid, VolumeGrid
 from lica_nipype.labels import as_cell
 from lica_nipype.store.names import sidecar
 
 GENERATED_BY = [{"Name": "lica-nipype", "Version": __version__}]
+PARTIAL = f".{'[0-9a-f]' * 32}.part"
+"""A glob pattern for the temporary files of `atomic`."""
 
 _being_written: set[Path] = set()
 
@@ -53,9 +55,8 @@ def abandon_writes() -> None:
 
 def remove_partial_files(folder: Path) -> None:
     """Remove the temporary files of killed writers. The caller must be the folder's only writer."""
-    for path in folder.glob(".*.part"):
-        if re.fullmatch(r"\.[0-9a-f]{32}\.part", path.name):
-            path.unlink(missing_ok=True)
+    for path in folder.glob(PARTIAL):
+        path.unlink(missing_ok=True)
 
 
 def link(source: Path, target: Path) -> None:
@@ -129,8 +130,7 @@ def write_matrix(
     """Write a 2D array of numbers as `write_table` would write a table of them."""
     row = "\t".join(["%.8g"] * len(columns)) + "\n"
     body = (row * len(values) % tuple(values.ravel().tolist())).replace("nan", "n/a")
-    write_text(path, "\t".join(columns) + "\n" + body)
-    write_sidecar(path, description, **fields)
+    write_lines(path, ["\t".join(columns) + "\n", body], description, **fields)
 
 
 def write_maps(
@@ -151,16 +151,21 @@ def write_maps(
             write_cifti(file, grid, mask.spread(values, fill), names, step)
             return
         stored_as = {"b": np.uint8, "i": np.int32}.get(values.dtype.kind, np.float32)
-        volume: Any = np.full(grid.size, fill, stored_as)
-        header = grid.header(values.shape[:-1], stored_as, step)
+        blank = np.full(grid.size, fill, stored_as)
+        write_volumes(file, grid, blank, np.flatnonzero(mask.inside), values, step)
 
-        def volumes() -> Iterator[memoryview]:
-            inside = np.flatnonzero(mask.inside)
-            for row in np.atleast_2d(values):
-                volume[inside] = row
-                yield volume.data
 
-        write_gzip(file, header, volumes())
+def write_volumes(
+    file: BinaryIO, grid: VolumeGrid, volume: Any, inside: IntArray, values: Any, step: float | None
+) -> None:
+    """Write a NIfTI image, by putting each row of `values` at `inside` of the flat `volume`."""
+
+    def volumes() -> Iterator[memoryview]:
+        for row in np.atleast_2d(values):
+            volume[inside] = row
+            yield volume.data
+
+    write_gzip(file, grid.header(values.shape[:-1], volume.dtype.type, step), volumes())
 
 
 def write_numbered(
