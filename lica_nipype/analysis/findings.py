@@ -11,10 +11,11 @@ import pandas as pd
 from lica_nipype.analysis.contrasts import ContrastResult
 from lica_nipype.analysis.values import cluster_means
 from lica_nipype.arrays import FloatArray
+from lica_nipype.inputs.ledger.accounts import visit_of
 from lica_nipype.stats.checks.concerns import Concern
 from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, Checks
 from lica_nipype.stats.design.contrasts import Contrast
-from lica_nipype.stats.design.matrix import SUBJECT, Design
+from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.models.families import Family
 from lica_nipype.stats.models.findings import findings_table
 from lica_nipype.stats.models.group import GroupModel
@@ -29,9 +30,7 @@ def visit_quality(
     """
     volumes = Counter[tuple[str, str | None]]()
     for run in (run for run in runs if run["included"]):
-        session = run["session_id"] and run["session_id"].removeprefix("ses-")
-        visit = run[SUBJECT].removeprefix("sub-"), session
-        volumes[visit] += run["n_volumes"] - run["n_dummy"] - run["n_censored"]
+        volumes[visit_of(run)] += run["n_volumes"] - run["n_dummy"] - run["n_censored"]
     modelled = [visits[row] for row in design.rows]
     return {
         MOTION: np.array([visit["mean_fd"] for visit in modelled], float),

@@ -47,14 +47,11 @@ def _people_by_visit(plan: Plan) -> Iterator[str]:
     sessions = list(dict.fromkeys(session for _, session in counts))
     if plan.study:
         design = plan.study.design
-        factors = [design.factors[name].groups for name in design.formula.first[:1]]
         groups = ["all"] * len(design.table)
-        if factors and factors[0]:
-            groups = [factors[0].levels[code] for code in factors[0].codes]
-        counts, sessions = (
-            Counter(zip(groups, design.table[SESSION], strict=True)),
-            list(design.sessions),
-        )
+        if design.groups:
+            groups = [design.groups.levels[code] for code in design.groups.codes]
+        counts = Counter(zip(groups, design.table[SESSION], strict=True))
+        sessions = list(design.sessions)
     levels = sorted({level for level, _ in counts})
     rows = [["", *(session or "people" for session in sessions)]]
     rows += [[level, *(str(counts[level, session]) for session in sessions)] for level in levels]

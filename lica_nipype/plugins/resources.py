@@ -18,10 +18,8 @@ def allowed_cpus() -> int:
     limits: list[float | None] = [len(os.sched_getaffinity(0)) if has_mask else os.cpu_count()]
     limits.append(_variable("SLURM_CPUS_PER_TASK") or _variable("SLURM_CPUS_ON_NODE"))
     for folder in _control_groups("cpu"):
-        words = _words(folder / "cpu.max") or [
-            *_words(folder / "cpu.cfs_quota_us"),
-            *_words(folder / "cpu.cfs_period_us"),
-        ]
+        older = f"{_text(folder / 'cpu.cfs_quota_us')} {_text(folder / 'cpu.cfs_period_us')}"
+        words = _text(folder / "cpu.max").split() or older.split()
         if len(words) == 2 and (quota := _positive(words[0])) and (period := _positive(words[1])):
             limits.append(quota / period)
     return max(1, int(min(filter(None, limits), default=1)))
@@ -40,7 +38,7 @@ def allowed_memory_gb() -> float:
     limits.append(megabytes * 2**20)
     for folder in _control_groups("memory"):
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
-            limits += map(_positive, _words(folder / name))
+            limits += map(_positive, _text(folder / name).split())
     return min(filter(None, limits)) / 2**30
 
 
@@ -62,20 +60,16 @@ def _variable(name: str) -> int | None:
     return _positive(os.environ.get(name, ""))
 
 
-def _words(path: Path) -> list[str]:
+def _text(path: Path) -> str:
     try:
-        return path.read_text().split()
+        return path.read_text()
     except OSError:
-        return []
+        return ""
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
     """Yield the folders of this process's control groups (version 1 or 2) and of their parents."""
-    try:
-        lines = _MEMBERSHIP.read_text().splitlines()
-    except OSError:
-        return
-    for line in lines:
+    for line in _text(_MEMBERSHIP).splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
             own = Path(group.lstrip("/"))

@@ -6,9 +6,8 @@ import re
 import shlex
 import shutil
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 from lica_nipype.errors import InputError, Problems, warn
 from lica_nipype.plugins.queue import SlurmError, ask
@@ -102,25 +101,17 @@ def _machines(partition: str | None) -> list[_Machine]:
     return [machine for name in chosen or names for machine in kinds[names[name]]]
 
 
-@dataclass(frozen=True)
 class Requests:
     """The user's options for every job, and the limits within which a node's needs are asked."""
 
-    header: str
-    options: tuple[str, ...]
-    machines: tuple[_Machine, ...]
-    most_gb: float
-    most_cpus: float
-
-    @classmethod
-    def prepare(cls, plugin_args: Mapping[str, Any]) -> Self:
+    def __init__(self, plugin_args: Mapping[str, Any]) -> None:
         """Check the plugin's arguments against the cluster."""
         if absent := [command for command in _COMMANDS if not shutil.which(command)]:
             raise InputError(
                 f"The SLURM plugins need {', '.join(absent)} on the PATH. Run the command on a "
                 "cluster's login node, outside any container, or use --plugin MultiProc."
             )
-        header, options = _template(plugin_args.get("template"))
+        self.header, options = _template(plugin_args.get("template"))
         options += _split(plugin_args.get("sbatch_args") or "", "sbatch_args")
         problems = Problems()
         if "," in os.environ.get("SBATCH_CLUSTERS", os.environ.get("SLURM_CLUSTERS", "")):
@@ -141,8 +132,9 @@ class Requests:
         with problems.gather():
             _check_time(_option(options, "--time", "-t"), machines)
         problems.raise_any()
-        limits = (plugin_args.get(name) or math.inf for name in ("memory_gb", "n_procs"))
-        return cls(header, tuple(options), tuple(machines), *limits)
+        self.options, self.machines = options, machines
+        self.most_gb = plugin_args.get("memory_gb") or math.inf
+        self.most_cpus = plugin_args.get("n_procs") or math.inf
 
     def of(self, node: Any) -> list[str]:
         """Return a node's options: its needs, cut to what one computer has, and then the user's."""

@@ -62,7 +62,7 @@ class SLURMPlugin(Supervised, plugins.SLURMPlugin):
     poll_seconds = 0.2
 
     def __init__(self, plugin_args: Mapping[str, Any] | None = None) -> None:
-        self._requests = Requests.prepare(plugin_args or {})
+        self._requests = Requests(plugin_args or {})
         super().__init__(plugin_args)
 
     def _run_graph(self, graph: Any, config: Any, updatehash: bool) -> None:

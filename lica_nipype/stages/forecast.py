@@ -4,8 +4,6 @@ The constants were measured with `benchmarks.speed` and `benchmarks.scale`. `siz
 larger limits that a job asks a scheduler for.
 """
 
-from dataclasses import dataclass
-
 from lica_nipype.settings import AUTO
 from lica_nipype.stages.plan import Plan
 from lica_nipype.stages.sizing import GB, stack_budget
@@ -19,44 +17,22 @@ _BYTES_OF_A_VALUES_ROW = 75
 _CLUSTER_SECONDS = {"voxel": 0.0, "cluster-mass": 3e-9, "tfce": 6e-8}
 
 
-@dataclass(frozen=True)
 class Forecast:
     """The needs of a plan that runs on `n_threads`. Sizes are in bytes."""
 
-    plan: Plan
-    n_threads: int
-    memory_gb: float | None
-
-    @property
-    def _q(self) -> int:
-        q = self.plan.settings.fitting.n_components
-        return USUAL_NETWORKS if q == AUTO else q
-
-    @property
-    def _values(self) -> int:
+    def __init__(self, plan: Plan, n_threads: int, memory_gb: float | None) -> None:
+        self.plan, self.n_threads, self._is_group = plan, n_threads, plan.level == "group"
+        fitting = plan.settings.fitting
+        self._q = USUAL_NETWORKS if fitting.n_components == AUTO else fitting.n_components
+        self._values = self._q * plan.n_voxels
         """The number of values in one visit's maps."""
-        return self._q * self.plan.n_voxels
-
-    @property
-    def _is_group(self) -> bool:
-        return self.plan.level == "group"
-
-    @property
-    def _pending(self) -> list[int]:
+        self._pending = [visit.record.n_volumes for visit in plan.visits if not visit.stored]
         """The number of volumes of each visit that has yet to be reduced."""
-        return [visit.record.n_volumes for visit in self.plan.visits if not visit.stored]
-
-    @property
-    def _stack(self) -> int:
-        """The size of the whitened scans."""
-        fitting = self.plan.settings.fitting
         per_value = 4 * (2 + fitting.sees_design) * (self._is_group and not fitting.projects)
-        return per_value * self._values * len(self.plan.visits)
-
-    @property
-    def work(self) -> float:
+        self._stack = per_value * self._values * len(plan.visits)
+        """The size of the whitened scans."""
+        self.work = self._stack * (self._stack > stack_budget(memory_gb))
         """The most that the work folder holds."""
-        return self._stack * (self._stack > stack_budget(self.memory_gb))
 
     @property
     def outputs(self) -> float:

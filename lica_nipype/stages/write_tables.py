@@ -96,7 +96,7 @@ def write_findings(names: Names, findings: pd.DataFrame) -> None:
 
 def write_participants(names: Names, design: Design, motion: FloatArray) -> None:
     """Write the table of who was analysed, with a row for each group at each session."""
-    first = design.factors[design.formula.first[0]].groups if design.formula.first else None
+    first = design.groups
     groups = (
         {level: first.codes == code for code, level in enumerate(first.levels)} if first else {}
     )

@@ -20,10 +20,10 @@ ROW, TABLE, COMPONENT = "table row", "unused table", "component"
 QcRow = Mapping[str, Any]
 
 
-def _visit(run: QcRow) -> tuple[str, str | None]:
-    return run[SUBJECT].removeprefix("sub-"), run["session_id"] and run["session_id"].removeprefix(
-        "ses-"
-    )
+def visit_of(run: QcRow) -> tuple[str, str | None]:
+    """Return the labels of a run's person and session."""
+    session = run["session_id"] and run["session_id"].removeprefix("ses-")
+    return run[SUBJECT].removeprefix("sub-"), session
 
 
 def excluded_runs(inventory: Sequence[Entry]) -> list[dict[str, Any]]:
@@ -59,14 +59,14 @@ def qc_rows(runs: Sequence[QcRow], study: StudyDesign | None) -> list[dict[str, 
 def settle(inventory: Sequence[Entry], runs: Sequence[QcRow]) -> list[Entry]:
     """Add to the inventory what became of the selected runs. Without one, those runs are all."""
     if not inventory:
-        visits = dict.fromkeys(map(_visit, runs))
+        visits = dict.fromkeys(map(visit_of, runs))
         inventory = [
             *(Entry(PERSON, f"sub-{x}", x) for x in dict.fromkeys(x for x, _ in visits)),
             *(Entry(VISIT, visit_name(*visit), *visit) for visit in visits),
-            *(Entry(BOLD, run["source"], *_visit(run), source=run["source"]) for run in runs),
+            *(Entry(BOLD, run["source"], *visit_of(run), source=run["source"]) for run in runs),
         ]
     reasons: dict[object, str] = {
-        (*_visit(run), run["source"]): run["reason"] for run in runs if not run["included"]
+        (*visit_of(run), run["source"]): run["reason"] for run in runs if not run["included"]
     }
 
     def marked(entry: Entry) -> Entry:

@@ -76,17 +76,16 @@ class ExclusionList:
         runs = self._runs_of[people[0]]
         is_clear = not row.get("session_id") or len(self._sessions(row, people[0])) == 1
         if people[0] not in unlisted and not (is_clear and any(self._names(row, x) for x in runs)):
-            asked, had = (
-                [" ".join(f"{key}-{x[key]}" for key in ("ses", "run") if x.get(key)) for x in own]
-                for own in (
-                    [{k: row.get(c).removeprefix(f"{k}-")[:80] for k, c in _COLUMNS.items()}],
-                    runs,
-                )
-            )
+            asked = {k: row.get(c).removeprefix(f"{k}-")[:80] for k, c in _COLUMNS.items()}
             raise row.error(
-                f"sub-{people[0]} has no {asked[0]}, but has "
-                f"{some(filter(None, had)) or 'one run'}. Correct the row, or remove it."
+                f"sub-{people[0]} has no {_run_name(asked)}, but has "
+                f"{some(filter(None, map(_run_name, runs))) or 'one run'}. Correct the row, or "
+                "remove it."
             )
+
+
+def _run_name(run: Entities) -> str:
+    return " ".join(f"{key}-{run[key]}" for key in ("ses", "run") if run.get(key))
 
 
 def describe_exclusion(words: str) -> str:

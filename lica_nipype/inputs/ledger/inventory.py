@@ -269,7 +269,7 @@ def _announce(
     for entry in sorted(entries, key=lambda entry: entry.kind != PERSON):
         if entry.cause in (None, Cause.UNSELECTED, Cause.REDUNDANT):
             continue
-        name = entry.item
+        name, in_lost_visit = entry.item, (entry.subject, entry.session) in lost_visits
         if entry.kind == PERSON:
             is_loss = True
         elif entry.kind == VISIT:  # A session with anatomy alone is no loss.
@@ -277,16 +277,10 @@ def _announce(
                 entry.cause is not Cause.EMPTY or entry.session in sessions
             )
         elif entry.cause is Cause.NAME:  # A copy of a selected run, such as `name (1).nii`, is not.
-            is_loss = (
-                bool(entry.subject and entry.session)
-                and (entry.subject, entry.session) not in lost_visits
-            )
+            is_loss = bool(entry.subject and entry.session) and not in_lost_visit
             is_loss = is_loss and _acquisition(parse_entities(entry.item)) not in covered
         else:
-            is_new = (
-                entry.subject not in lost_people
-                and (entry.subject, entry.session) not in lost_visits
-            )
+            is_new = entry.subject not in lost_people and not in_lost_visit
             is_run = (
                 entry.cause in (Cause.OTHER_KIND, Cause.UNPROCESSED) and dataset.unselected is None
             )

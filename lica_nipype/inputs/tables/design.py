@@ -51,12 +51,12 @@ def with_session_ids(table: pd.DataFrame) -> pd.DataFrame:
 def as_files(tables: Sequence[Path | pd.DataFrame]) -> Iterator[list[str]]:
     """Yield the tables' paths. A data frame is saved for the while, to be checked as files are."""
     with TemporaryDirectory() as folder:
-        frames = {n: x for n, x in enumerate(tables) if isinstance(x, pd.DataFrame)}
-        paths = [
-            f"{folder}/DataFrame-{n}.tsv" if n in frames else str(x) for n, x in enumerate(tables)
-        ]
-        for n, frame in frames.items():
-            frame.to_csv(paths[n], sep="\t", index=any(frame.index.names), na_rep="n/a")
+        paths = [f"{folder}/DataFrame-{n}.tsv" for n in range(len(tables))]
+        for n, table in enumerate(tables):
+            if isinstance(table, pd.DataFrame):
+                table.to_csv(paths[n], sep="\t", index=any(table.index.names), na_rep="n/a")
+            else:
+                paths[n] = str(table)
         yield paths
 
 

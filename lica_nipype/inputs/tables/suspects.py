@@ -41,10 +41,9 @@ def missing_codes(name: str, values: Collection[float]) -> list[float]:
 
     def is_suspect(value: float) -> bool:
         gap = max(low - value, value - high)
-        if abs(value) in _LARGE_CODES:
-            return gap > max(span, 0.5 * max(abs(low), abs(high))) or value < 0 <= low
         if value in _CODES:
-            return gap > max(span, 0.5 * max(abs(low), abs(high)))
+            is_far = gap > max(span, 0.5 * max(abs(low), abs(high)))
+            return is_far or (abs(value) in _LARGE_CODES and value < 0 <= low)
         if value < 0:  # but not in a column of -1 and 1, or of changes in a score
             is_signed = distinct >= {-1, 0} or _SIGNED.search(name) or value == -low
             return low >= 0 and gap > 2 and not is_signed

@@ -216,6 +216,11 @@ class Design:
         """Express an estimable row as weights on the coefficients of `matrix`."""
         return row @ self._inverse @ self.matrix
 
+    @property
+    def groups(self) -> Categorical | None:
+        """The groups of the formula's first variable, if it has any."""
+        return self.factors[self.formula.first[0]].groups if self.formula.first else None
+
     def groups_across(self, name: str) -> list[Categorical]:
         """Return the groupings in which a numeric variable has its own slope or curve."""
         formula = self.formula

@@ -63,10 +63,9 @@ class _Standard:
     """Lists the standard contrasts and omnibus tests of the formula's first term."""
 
     def __init__(self, design: Design) -> None:
-        self.design, self.time = design, design.formula.time
+        self.design, self.time, self.groups = design, design.formula.time, design.groups
         first = design.formula.first
         self.factor = design.factors[first[0]] if first else None
-        self.groups = self.factor.groups if self.factor else None
         self.varies = first not in design.formula.constant
         self.is_randomised = not design.formula.randomised.isdisjoint(first)
 
