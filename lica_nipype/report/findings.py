@@ -49,7 +49,7 @@ def _rows(context: Context, findings: pd.DataFrame, judged: Thresholded) -> dict
             table["peak"] = peaks.loc[table["name"]].to_numpy().tolist()
             table["anatomy"] = table["name"].map(context.regions.set_index("name")["anatomy"])
             table["partner"] = table["paired_with"].fillna("")
-        table["anatomy"] = table["anatomy"].fillna("") if "anatomy" in table else ""
+        table["anatomy"] = table["anatomy"].astype(object).fillna("") if "anatomy" in table else ""
         passing = judged.passing(table)
         shown = passing if len(passing) else table.sort_values("p")[:_ROWS_IF_NOTHING]
         found[measure] = {

@@ -47,3 +47,10 @@ def test_the_level_holds_with_few_resamples():
         for _ in range(200)
     ]
     assert 0.01 < np.mean(errors) < 0.08
+
+
+def test_the_studys_p_is_never_below_a_results_own():
+    """A region that was tested again has a larger p than its first statistic would give."""
+    own = family(np.random.default_rng(0), 25, 1e-3)
+    own.table["p_fwe"] = 0.04
+    assert findings_table({("c", "region"): own}).p_study.tolist() == [0.04]

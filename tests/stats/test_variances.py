@@ -198,6 +198,19 @@ def test_a_region_may_leave_whole_blocks_of_voxels_untested():
     assert np.array_equal(found.p_fwe[:, :5], expected.p_fwe)
 
 
+def test_clusters_are_corrected_over_the_tested_region_alone():
+    design = design_of(cohort(), "group")
+    maps, contrast = noise(design, 400), make_contrast(design, "c", DECLINE)
+    options = Options(n_permutations=50, fwe_method="cluster-mass", cluster_threshold=1.0)
+
+    def p_values(n):
+        region = np.tile(np.arange(n) < 20, (2, 1))
+        line = Geometry.of_volume(np.ones((1, 1, n), bool), np.ones(3))
+        return LinearModel(maps[..., :n], design, VARIANCES).test(contrast, options, region, line)
+
+    assert np.array_equal(p_values(400).p_fwe[:, :20], p_values(20).p_fwe)
+
+
 def test_tables_hold_their_family_wise_level():
     design = design_of(cohort((10, 12)), "group")
     contrast = make_contrast(design, "c", DECLINE)

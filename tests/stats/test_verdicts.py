@@ -7,11 +7,14 @@ from scipy import stats
 
 from benchmarks.designs import TWINS, cohort, design_of, noise
 from benchmarks.planting import DECLINE
+from lica_nipype.analysis.findings import judged_findings, visit_quality
+from lica_nipype.settings import Testing as Options
 from lica_nipype.stats.checks import dropout
 from lica_nipype.stats.checks.concerns import Concern
-from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, Checks, _Tests
+from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, Checks, _Repeat, _Tests
 from lica_nipype.stats.design.contrasts import make_contrast
 from lica_nipype.stats.design.standard import omnibus_contrasts
+from lica_nipype.stats.models.families import measure_family
 
 
 class Case:
@@ -135,3 +138,34 @@ def test_leavers_who_differed_at_baseline_are_found_and_explained():
     assert abs(found.p["enrolled"] - stats.ttest_ind(stayed, left).pvalue) < 0.04
     text = " ".join(dropout.in_sentences(design, found.reset_index()))
     assert f"{len(left)} had no usable scan" in text and "differed at baseline, in IC01" in text
+
+
+def test_a_smaller_loss_counts_only_if_the_finding_loses_its_p_too():
+    repeat = _Repeat(np.array([0.6, 0.75, 0.75, 0.9]), np.array([0.01, 0.01, 0.06, 0.06]), False)
+    assert repeat.fails.tolist() == [True, False, True, False]
+
+
+def test_a_concern_reaches_the_findings_that_it_could_explain():
+    case = Case()
+    values, testing = case.noise[:, :1] + 5.0 * case.is_late[:, None], Options(n_permutations=99)
+    family = measure_family(values, ["IC01"], case.design, case.contrast, testing)
+    families = {("c", "strength"): family, ("c", "region"): family}
+    concern = Concern("the gain", "", spares=["region"])
+    found = judged_findings(families, [case.contrast], case.design, {}, [concern])
+    assert dict(zip(found.measure, found.robust, strict=True)) == {
+        "strength": "false",
+        "region": "true",
+    }
+
+
+def test_usable_volumes_are_summed_over_a_visits_included_runs():
+    design = Case([1] * 4).design
+    rows = design.table[["participant_id", "session"]].to_numpy()
+    run = {"n_volumes": 100, "n_dummy": 3, "n_censored": 7}
+    runs = [
+        run | {"participant_id": person, "session_id": f"ses-{session}", "included": included}
+        for person, session in rows
+        for included in (True, True, False)
+    ]
+    visits = [{"subject": x.removeprefix("sub-"), "session": y, "mean_fd": 0.1} for x, y in rows]
+    assert visit_quality(runs, visits, design)[VOLUMES].tolist() == [180] * 8
