@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import shutil
 from pathlib import Path
 
@@ -11,9 +12,11 @@ import pytest
 from nipype import Function, Node, Workflow
 
 from lica_nipype import InputError, load_results
+from lica_nipype.images.grid import Mask
 from lica_nipype.interfaces import ConfoundRegression, PPCAWhitening
 from lica_nipype.plugins import LinearPlugin
-from lica_nipype.workflows import init_group_wf, init_lica_wf
+from lica_nipype.store.reductions import StoredReduction
+from lica_nipype.workflows import init_group_wf, init_lica_wf, init_participant_wf
 from tests.execution.commands import SETTINGS, inputs, run
 
 
@@ -89,6 +92,26 @@ def test_denoised_files_are_smoothed_only_by_what_they_lack(tiny, tmp_path, firs
         again = spectrum(bold_files=made.denoised_files, mean_files=made.mean_files)
     np.testing.assert_allclose(again, once, rtol=1e-3 if first == second else 0.15)
     assert f"came smoothed by {first} mm" in caplog.text
+
+
+def test_confounds_of_the_same_size_and_date_are_read_again(tiny, tmp_path):
+    bold, table = inputs(tiny.study, "_bold.nii.gz")[0], inputs(tiny.study, "timeseries.tsv")[0]
+    text, own, keys = Path(table).read_text(), tmp_path / Path(table).name, set()
+    for content in (text, text.replace("trans_x", "trans_q").replace("trans_y", "trans_x")):
+        own.write_text(content.replace("trans_q", "trans_y"))
+        os.utime(own, (1e9, 1e9))
+        workflow = init_participant_wf(output_dir=tmp_path / "out", nuisance_regressors="24P")
+        workflow.inputs.inputnode.trait_set(bold_files=[bold], confounds_files=[str(own)])
+        [record] = run_here(workflow, tmp_path)["reduce"].result.outputs.reduced_files
+        keys.add(StoredReduction.open(Path(record)).record.key)
+    assert len(keys) == 2
+
+
+def test_a_stored_visit_has_no_values_outside_its_own_mask(tiny):
+    visit = StoredReduction.open(next(tiny.out.glob("sub-*/*/func/*PCA_components.json")))
+    own = visit.mask()
+    found = visit.read(2, Mask(own.grid, np.ones(own.grid.size, bool))).components
+    assert np.array_equal(np.isfinite(found[0]), own.inside)
 
 
 def test_a_denoiser_that_cannot_serve_is_refused(tiny, tmp_path):
