@@ -15,6 +15,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _NAME = re.compile(r"\S*(?:/|sub-|\.nii|\.tsv|\.json)\S*")
+_VALUE = re.compile("[0-9]+(, [0-9]+)*( and [0-9]+ more)?| '[^']*'")
 _NO_MEMORY = (
     "Allow the job more memory, or give a lower --mem or --nprocs, so that less is held at once."
 )
@@ -112,7 +113,7 @@ def merged(messages: Iterable[str]) -> list[str]:
     """Join three or more messages that differ only in their files and values into one."""
     causes: dict[str, list[str]] = {}
     for text in dict.fromkeys(messages):
-        cause = re.sub("[0-9]+| '[^']*'", "", _NAME.sub("", text)) if names_a_file(text) else text
+        cause = _VALUE.sub("", _NAME.sub("", text)) if names_a_file(text) else text
         causes.setdefault(cause, []).append(text)
     found = []
     for first, *others in causes.values():

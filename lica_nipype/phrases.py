@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 _PLURALS = {"person": "people", "run without BOLD": "runs without BOLD"}
+_PLURALS["part of a run"] = "parts of runs"
 
 
 def count(number: Any, noun: str) -> str:

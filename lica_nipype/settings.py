@@ -198,9 +198,27 @@ class Denoising(Section):
         "MM",
         bounds=(0.0, 50.0),
     )
+    band_stop_min: float = setting(
+        0.0,
+        "filter breathing out of the motion parameters, from this many breaths a minute, before "
+        "the regressors and the displacement are computed; 0 filters nothing",
+        "BPM",
+        bounds=(0.0, 1000.0),
+    )
+    band_stop_max: float = setting(
+        0.0,
+        "the end of that band; 0 removes everything faster than --band-stop-min",
+        "BPM",
+        bounds=(0.0, 1000.0),
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.band_stop_max and not 0 < self.band_stop_min < self.band_stop_max:
+            raise InputError(
+                f"--band-stop-max {self.band_stop_max:g} needs a lower --band-stop-min. Give both "
+                "in breaths a minute, such as 12 and 18 for adults."
+            )
         if 0 < self.upper_bpf <= self.lower_bpf:
             raise InputError(
                 f"--lower-bpf {self.lower_bpf:g} is not below --upper-bpf {self.upper_bpf:g}, so "

@@ -5,12 +5,14 @@ warning, a part of each finding's verdict, and a sentence of the methods text. A
 like `copies.py`, and a line here.
 """
 
-from lica_nipype.checks import alignment, copies
+from lica_nipype.checks import alignment, copies, people, storage
 from lica_nipype.checks.scans import FittedScans
 from lica_nipype.stats.checks.concerns import Concern, raised
 
 CHECKS = (
     copies.check,
+    storage.check,
+    people.check,
     alignment.check,
 )
 

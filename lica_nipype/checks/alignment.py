@@ -4,22 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lica_nipype.arrays import parallel_map
+from lica_nipype.arrays import FloatArray
 from lica_nipype.checks.scans import FittedScans
 from lica_nipype.model.scan_quality import far_below
 from lica_nipype.phrases import some
 from lica_nipype.stats.checks.concerns import Concern
-from lica_nipype.store.reductions import Reduced
 
 _FEWEST_SCANS = 5
 
 
 def check(scans: FittedScans) -> Iterator[Concern]:
-    visits, usual = scans.visits, scans.mean
+    visits, usual = scans.visits, scans.usual_details
 
-    def likeness(visit: Reduced) -> float:
-        own = visit.mean_on(scans.mask)
-        has = np.isfinite(own) & (own != 0)
+    def likeness(details: FloatArray) -> float:
+        own, has = details.astype(float), np.isfinite(details)
         is_flat = has.sum() < 2 or not (own[has].std() and usual[has].std())
         return 0.0 if is_flat else float(np.corrcoef(own[has], usual[has])[0, 1])
 
@@ -27,7 +25,7 @@ def check(scans: FittedScans) -> Iterator[Concern]:
         return
     signs = {"its brain's outline is displaced": far_below(scans.overlaps, 6, 0.04)}
     if all(visit.record.mean_signal for visit in visits):
-        anatomy = np.array(list(parallel_map(likeness, visits)))
+        anatomy = np.array(list(map(likeness, scans.details)))
         if np.median(anatomy) > 0.5:
             signs["its mean image is unlike the others'"] = far_below(anatomy, 5, 0.2)
     signs["its networks fit far worse than the others'"] = far_below(scans.fit.scan_fits.mean(1))

@@ -3,15 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
 
+import nibabel as nib
 import numpy as np
+from scipy.linalg import orth
 
-from lica_nipype.arrays import FloatArray, parallel_map
-from lica_nipype.images.grid import Mask
+from lica_nipype.arrays import FloatArray, IntArray, parallel_map
+from lica_nipype.images.grid import Mask, VolumeGrid
 from lica_nipype.model.fit import Fit
 from lica_nipype.store.reductions import Reduced
 
 _SCANS_IN_MEAN = 12
+_SAMPLE = 2000
 
 
 @dataclass(frozen=True)
@@ -29,3 +34,66 @@ class FittedScans:
         """The mean image (voxels,) of an even sample of the visits."""
         sample = self.visits[:: -(-len(self.visits) // _SCANS_IN_MEAN)]
         return np.nan_to_num(list(parallel_map(lambda x: x.mean_on(self.mask), sample))).mean(0)
+
+    @cached_property
+    def pairs(self) -> IntArray:
+        """(2, n) a sample of the voxels, and their mirror images. In CIFTI, each is its own."""
+        grid, locations = self.mask.grid, np.flatnonzero(self.mask.inside)
+        voxels = np.sort(np.random.default_rng(0).permutation(len(locations))[:_SAMPLE])
+        if not isinstance(grid, VolumeGrid):
+            return np.array([voxels, voxels])
+        places = grid.coordinates(locations[voxels])
+        places[:, 0] = 2 * grid.coordinates(locations)[:, 0].mean() - places[:, 0]
+        indices = np.rint(nib.affines.apply_affine(np.linalg.inv(grid.affine), places)).astype(int)
+        there = np.ravel_multi_index(indices.T, grid.shape, "clip", "F")
+        mirrors = np.searchsorted(locations, there)
+        return np.array([voxels, np.where(self.mask.inside[there], mirrors, voxels)])
+
+    @cached_property
+    def _smooth(self) -> FloatArray:
+        """(2 n, k) orthonormal polynomials of the place of the `pairs`, up to the second degree."""
+        places = self.mask.grid.coordinates(np.flatnonzero(self.mask.inside)[self.pairs.ravel()])
+        places = np.nan_to_num(places - places.mean(axis=0))  # Without a mesh there are none.
+        axes = [np.ones(len(places)), *places.T / max(places.std(), 1e-9)]
+        terms = np.column_stack([a * b for a, b in combinations_with_replacement(axes, 2)])
+        return orth(terms - terms.mean(axis=0), 1e-4)
+
+    @cached_property
+    def _images(self) -> tuple[FloatArray, FloatArray]:
+        """Split the logarithm of each visit's mean image into a profile and details.
+
+        Data without a mean have an image of their noise, on which a coil leaves its profile too.
+        """
+        has_mean = all(visit.record.mean_signal for visit in self.visits)
+
+        def split(visit: Reduced) -> tuple[FloatArray, FloatArray]:
+            if has_mean:
+                image = visit.mean_on(self.mask)
+            else:
+                scale = visit.read(1, self.mask).scale
+                image = scale.noise if scale else np.ones(self.mask.size)
+            own = image[self.pairs.ravel()]
+            has = own > 0
+            logs, details = np.log(own[has]), np.full(len(own), np.nan, np.float16)
+            basis = np.column_stack([np.ones(len(own)), self._smooth])[has]
+            fitted = np.linalg.lstsq(basis, logs, 1e-3 / np.sqrt(len(own)))[0]
+            details[has] = logs - basis @ fitted
+            return fitted[1:] / np.sqrt(len(own)), details.reshape(2, -1)
+
+        profiles, details = zip(*parallel_map(split, self.visits), strict=True)
+        return np.array(profiles), np.array(details)
+
+    @property
+    def details(self) -> FloatArray:
+        """(visits, 2, n) the anatomy that each mean image shows at the `pairs`, or NaN."""
+        return self._images[1]
+
+    @cached_property
+    def usual_details(self) -> FloatArray:
+        sample = self.details[:: -(-len(self.visits) // 200)]
+        return np.nan_to_num(sample.astype(np.float32)).mean(axis=0)
+
+    def with_profiles(self, described: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Add to each visit's description the coefficients of its profile of brightness."""
+        profiles = self._images[0].round(5).tolist()
+        return [own | {"profile": x} for own, x in zip(described, profiles, strict=True)]

@@ -20,3 +20,15 @@ def framewise_displacement(motion: FloatArray) -> FloatArray:
     """
     steps = np.abs(backward_difference(motion))
     return steps[:, :3].sum(axis=1) + HEAD_RADIUS_MM * steps[:, 3:].sum(axis=1)
+
+
+def expand(signals: dict[str, FloatArray], *, squares: bool) -> dict[str, FloatArray]:
+    """Add each signal's difference and the squares. Computing them is quicker than reading them."""
+    terms: dict[str, FloatArray] = {}
+    for name, signal in signals.items():
+        change = backward_difference(signal)
+        change[0] = change[:2][-1]  # The first frame takes the second's difference, as in nilearn.
+        terms |= {name: signal, f"{name}_derivative1": change}
+        if squares:
+            terms |= {f"{name}_power2": signal**2, f"{name}_derivative1_power2": change**2}
+    return terms

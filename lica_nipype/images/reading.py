@@ -24,7 +24,10 @@ MAX_LOCATIONS = 2**25
 MAX_VOLUMES = 10_000
 MAX_VALUES = 2**34
 
-_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6, "unknown": 1.0}
+# By NIfTI's codes for units, in which 0 is unknown.
+_SECONDS = {0: 1.0, 8: 1.0, 16: 1e-3, 24: 1e-6}
+_MILLIMETRES = {1: ("metres", 1e3), 3: ("microns", 1e-3)}
+_VOXEL_MM = (0.02, 50.0)
 _DAMAGE: tuple[Any, ...] = (
     EOFError,
     OSError,
@@ -67,8 +70,8 @@ class ImageFile:
     proxy: Any
     map_names: Sequence[str] = ()
     """The names that a CIFTI file gives its maps."""
-    is_oriented: bool = True
-    """False if a NIfTI header has neither an sform nor a qform."""
+    doubts: Sequence[str] = ()
+    """What is wrong with a NIfTI header, in words that can follow the file's name."""
 
     @classmethod
     def open(cls, path: Path) -> "ImageFile":
@@ -146,16 +149,50 @@ def _open_volume(path: Path, start: bytes) -> tuple[Any, ...]:
     if header.get_data_dtype().kind not in "iuf" or header["magic"] != kind.single_magic:
         raise InputError(refusal)
     shape, affine = header.get_data_shape(), header.get_best_affine()
-    if len(shape) < 3 or min(shape) < 1 or math.prod(shape[4:]) != 1:
-        raise InputError(f"{path} has shape {shape}. Give an image of 3 or 4 dimensions.")
-    if not np.isfinite(affine).all() or abs(np.linalg.det(affine)) < 1e-9:
+    if len(shape) < 3 or min(shape) < 1 or sum(length > 1 for length in shape[3:]) > 1:
+        raise InputError(
+            f"{path} has shape {shape}. Give three dimensions, and at most one of time."
+        )
+    if not np.isfinite(affine).all() or np.linalg.cond(affine[:3, :3]) > 1e6:
         raise InputError(f"{path} has no usable affine, so its voxels have no place. Restore it.")
+    affine, doubts = _in_millimetres(affine, header)
     code = int(header["sform_code"]) or int(header["qform_code"])
-    step = float(header["pixdim"][4]) * _SECONDS.get(header.get_xyzt_units()[1], 0)
+    step = float(header["pixdim"][4]) * _SECONDS.get(int(header["xyzt_units"]) & 56, 0)
     grid = VolumeGrid(shape[:3], affine, code or 2)
     header.set_data_offset(header.get_data_offset() or kind.single_vox_offset)
-    proxy, n_volumes = ArrayProxy(path, header, mmap=False), shape[3] if len(shape) > 3 else 1
-    return grid, n_volumes, step if step > 0 else None, proxy, (), bool(code)
+    proxy, n_volumes = ArrayProxy(path, header, mmap=False), math.prod(shape[3:])
+    return grid, n_volumes, step if step > 0 else None, proxy, (), (*doubts, *_of_forms(header))
+
+
+def _in_millimetres(affine: FloatArray, header: Any) -> tuple[FloatArray, list[str]]:
+    """Convert an affine from the header's unit, unless no voxel could then be of that size."""
+    unit, factor = _MILLIMETRES.get(int(header["xyzt_units"]) & 7, ("mm", 1.0))
+    size = float(np.linalg.norm(affine[:3, :3], axis=0).max())
+    if factor == 1 or _VOXEL_MM[0] <= size * factor <= _VOXEL_MM[1]:
+        return np.diag([factor, factor, factor, 1]) @ affine, []
+    return affine, [f"says that its voxels are {size:g} {unit} wide. They are taken to be in mm."]
+
+
+def _of_forms(header: Any) -> Iterator[str]:
+    """Say what is wrong with the sform and the qform, the header's two maps from voxels to mm."""
+    codes = int(header["sform_code"]), int(header["qform_code"])
+    if not any(codes):
+        yield "has no sform or qform, so its place is guessed and its sides may be swapped."
+    if not all(codes):
+        return
+    try:
+        sform, qform = header.get_sform(), header.get_qform()
+    except ValueError:  # The qform is not used, so a damaged one does no harm.
+        return
+    middle = [*np.array(header.get_data_shape()[:3]) / 2, 1]
+    is_apart = np.abs((sform - qform) @ middle).max() > np.abs(sform[:3, :3]).max()
+    is_mirrored = np.linalg.det(sform) * np.linalg.det(qform) < 0
+    if is_mirrored or (is_apart and codes[0] == codes[1]):  # Other codes mean other spaces.
+        what = "left and right" if is_mirrored else "its place"
+        yield (
+            f"has an sform and a qform that disagree about {what}. The sform is used. Find out "
+            "which is right, and correct the header."
+        )
 
 
 def read_mask(path: Path, grid: Grid | None = None) -> Mask:

@@ -8,6 +8,7 @@ from typing import Any
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from lica_nipype.errors import InputError
+from lica_nipype.images.cifti import is_series
 from lica_nipype.inputs.ledger.excluded import ExclusionList
 from lica_nipype.inputs.maps.networks import check_source, resolved
 from lica_nipype.inputs.scans.runs import UNTOUCHED, plan_run
@@ -25,7 +26,7 @@ from lica_nipype.store.reductions import Storage, StoredReduction
 _FOR_THE_FIT = "n_components", "networks", "voxel_scale", "map_scale", "write_variances"
 
 
-@with_settings(*_FOR_THE_FIT, "exclude")
+@with_settings(*_FOR_THE_FIT, "exclude", "mask")
 class _Inputs(RunInputs, StoringInputs):
     bold_files = InputMultiObject(File(exists=True), desc="preprocessed or denoised runs")
     mean_files = optional_files("the mean images of runs that have lost theirs")
@@ -139,6 +140,8 @@ class PPCAWhitening(RunInterface):
             if any(other.plan.record.entities == entities for other in runs):
                 entities["split"] = str(len(runs) + 1)
             run = replace(run, record=replace(run.record, entities=entities))
+            if not (mask or is_series(bold)) and (shared := self._given("mask")):
+                mask = Path(shared).absolute()
             runs.append(RunInput(bold, mask, run, mean))
         return self._without_excluded(list(visits.values()))
 

@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray
-from lica_nipype.denoise.operator import TemporalOperator, effective_frames
-from lica_nipype.denoise.screening import bad_volumes, count_dimensions, find_head, signature
+from lica_nipype.arrays import BoolArray, FloatArray
+from lica_nipype.denoise.operator import TemporalOperator
+from lica_nipype.denoise.screening import count_dimensions
 from lica_nipype.errors import InputError, warn
-from lica_nipype.images.grid import Grid, Mask, VolumeGrid, needs_mesh, resample, with_surfaces
+from lica_nipype.images.grid import Grid, Mask, needs_mesh, resample, with_surfaces
 from lica_nipype.images.reading import ImageFile, read_mask
 from lica_nipype.model.geometry import Geometry
-from lica_nipype.model.voxel_scale import signal_level
-from lica_nipype.phrases import some
+from lica_nipype.stages.screening import screen_volumes, screen_voxels, warn_of_kernel
 from lica_nipype.store.operators import PlannedRun
 from lica_nipype.store.reductions import RunRecord
 from lica_nipype.store.writing import write_maps, write_sidecar
@@ -54,7 +53,7 @@ class DenoisedRun:
     means: FloatArray
     """(2, voxels) the mean image, and then the same smoothed as the coordinates are."""
     mask: Mask
-    """The brain mask, less the voxels that are constant or not finite."""
+    """The brain mask, less the voxels that are empty or wild."""
     level: float | None
     """The mean signal in the head; None for data whose mean was removed earlier."""
     record: RunRecord
@@ -68,31 +67,6 @@ class DenoisedRun:
         warn("Some visits have runs on different grids. They were resampled to the first run's.")
         values, mask = resample(np.vstack([self.means, self.coordinates]), self.mask, grid)
         return replace(self, coordinates=values[2:], means=values[:2], mask=mask)
-
-
-def _screened(run: PlannedRun, series: FloatArray) -> tuple[RunRecord, TemporalOperator]:
-    """Censor a run's blank and pure-noise volumes, and record its signature."""
-    record, old = run.build()
-    record, bad = replace(record, signature=signature(series)), bad_volumes(series, old.kept)
-    if not bad.any():
-        return record, old
-    operator, numbers = old.without(bad), np.flatnonzero(bad).tolist()
-    warn(
-        f"{record.source} has blank or pure-noise volumes, which are censored: {some(numbers)} "
-        "(counted from 0)."
-    )
-    left, before = (effective_frames(x, record.repetition_time, run.band) for x in (operator, old))
-    record = replace(
-        record,
-        n_censored=record.n_censored + len(numbers),
-        n_dimensions=operator.n_dimensions,
-        effective_frames=record.effective_frames and record.effective_frames * left / before,
-        bad_volumes=numbers,
-    )
-    if record.seconds_kept < run.options["min_time"] or not operator.n_dimensions:
-        why = f"{len(numbers)} blank or pure-noise volumes leave {record.seconds_kept:g} s"
-        record = replace(record, excluded=f"{why}; see --min-time")
-    return record, operator
 
 
 def denoise_run(run: RunInput, smoothing: Smoothing) -> DenoisedRun:
@@ -128,21 +102,12 @@ def denoise_series(
     Unless the mask `is_brain`, the head is found in the series.
     """
     grid, inside = mask.grid, mask.inside.copy()
-    record, operator = _screened(run, series)
+    record, operator = screen_volumes(run, series, mask)
     coordinates, mean = operator.project(series)
     mean = mean if known_mean is None else known_mean
-    with np.errstate(invalid="ignore", over="ignore"):
-        deviation = np.sqrt(np.einsum("dv,dv->v", coordinates, coordinates) / len(coordinates))
-    valid = np.isfinite(deviation) & (deviation > 0) & np.isfinite(mean)
-    level = signal_level(mean[valid], deviation[valid]) if valid.any() else None
-    if not is_brain and isinstance(grid, VolumeGrid):
-        if not record.is_denoised:
-            warn("Some runs have no brain mask, so one is derived from each of their images.")
-        own, shown = Mask(grid, inside), np.where(valid, mean if level else deviation, 0)
-        head = find_head(grid.box(own.spread(shown)), grid.box(own.spread(valid * 1.0) > 0))
-        valid = head.ravel()[inside]
+    record, valid, level = screen_voxels(record, coordinates, mean, mask, is_brain)
     if not valid.all():
-        coordinates, mean = coordinates.compress(valid, axis=1), mean[valid]
+        coordinates, mean = _compressed(coordinates, valid), mean[valid]
         inside[inside] = valid
     if valid.any() and (record.is_denoised or run.options["nuisance_regressors"] == "none"):
         n_dimensions = min(count_dimensions(coordinates), record.n_dimensions)
@@ -155,10 +120,20 @@ def denoise_series(
             f"smoothed again only as far as it takes to reach {smoothing.fwhm:g} mm."
         )
     if valid.any() and fwhm:
+        warn_of_kernel(fwhm, mask)
         geometry = smoothing.geometry(mask)
         geometry.smooth(coordinates, fwhm)
         geometry.smooth(means[1:], fwhm)
     return DenoisedRun(coordinates, means, mask, level, record, operator)
+
+
+def _compressed(rows: FloatArray, kept: BoolArray) -> FloatArray:
+    """Return the `kept` columns, in the memory that `rows` had."""
+    size = np.count_nonzero(kept)
+    found = rows.reshape(-1)[: len(rows) * size].reshape(len(rows), size)
+    for target, row in zip(found, rows, strict=True):
+        target[:] = row.compress(kept)
+    return found
 
 
 def spatial_fields(grid: Grid, entities: Mapping[str, str]) -> dict[str, str]:

@@ -270,7 +270,7 @@ def _store(
     write_population(names, coverage.mask, fit.population, request.outputs.write_variances)
     covered = zip(made.candidates, coverage.shares.tolist(), coverage.resampled, strict=True)
     measures = {index: {"coverage": share, "resampled": moved} for index, share, moved in covered}
-    described = exclusions.visits()
+    described = scans.with_profiles(exclusions.visits())
     for index, visit, own, fits in zip(included, visits, described, fit.scan_fits, strict=True):
         measures[index]["fit"] = float(fits.mean())
         own["entities"] = on_group_grid(visit.record.entities, names)

@@ -1,15 +1,18 @@
 """Choosing one grid and one mask for the study."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
-from lica_nipype.arrays import BoolArray, FloatArray, parallel_map
+from lica_nipype.arrays import BoolArray, FloatArray, IntArray, parallel_map
 from lica_nipype.errors import InputError, warn
 from lica_nipype.images.grid import (
     Grid,
     Mask,
+    VolumeGrid,
     common_grid,
     mask_on,
     with_surfaces,
@@ -22,6 +25,7 @@ from lica_nipype.store.reductions import Reduced
 
 SHARE_OF_SCANS = 0.95
 FEWEST_VOXELS = 50
+_RIM_MM, _MUCH_LOST = 6.0, 0.03
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,16 @@ def _common_grid(visits: Sequence[Reduced]) -> tuple[Grid, list[bool]]:
     if odd := [visit.record.name for visit, d in zip(visits, differs, strict=True) if d]:
         warn(f"These visits were resampled to the commonest grid, {grid}: {some(odd)}.")
     return grid, differs
+
+
+def _lost_inside(usual: BoolArray, mask: Mask) -> IntArray:
+    """Return the `usual` locations that a mask lacks, if they are many beyond its ragged rim."""
+    inner, grid = usual, mask.grid
+    if isinstance(grid, VolumeGrid):
+        depth = int(np.clip(round(_RIM_MM / grid.voxel_sizes.max()), 1, 4))
+        inner = ndimage.binary_erosion(grid.box(usual), None, depth, border_value=1).ravel()
+    is_much = np.count_nonzero(inner & ~mask.inside) > _MUCH_LOST * inner.sum()
+    return np.flatnonzero(usual & ~mask.inside & is_much)
 
 
 def cover(visits: Sequence[Reduced], sample: Sample) -> Coverage:
@@ -74,6 +88,20 @@ def cover(visits: Sequence[Reduced], sample: Sample) -> Coverage:
         raise InputError(
             f"The scans share only {mask.size} voxels {where}with signal, and {FEWEST_VOXELS} are "
             "needed. Check that scans and masks are in one space."
+        )
+    if not mask_file and len(lost := _lost_inside(usual, mask)):
+        lacking = Counter[str]()
+        for index in good:
+            person = f"sub-{visits[index].record.visit[0]}"
+            lacking[person] = max(lacking[person], int(np.count_nonzero(~own(index)[lost])))
+        most = lacking.most_common()
+        people = some(f"{x} ({n} voxels)" for x, n in most if n > most[0][1] / 10)
+        warn(
+            f"The analysis mask has lost {1 - mask.size / usual.sum():.0%} of the brain that most "
+            f"scans have, since a voxel needs {SHARE_OF_SCANS:.0%} of them. The people whose scans "
+            f"lack the most are {people}. "
+            "Give a whole brain as --mask, which keeps those voxels in the networks though not in "
+            "the tests, or leave those people out with --exclude."
         )
     if mask_file and mask.size < chosen.sum():
         warn(

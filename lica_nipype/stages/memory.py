@@ -30,6 +30,7 @@ from lica_nipype.stages.estimate import estimate
 from lica_nipype.stages.masking import Coverage, cover
 from lica_nipype.stages.reduce import reduce_runs
 from lica_nipype.stats.checks.balance import check_model
+from lica_nipype.stats.checks.concerns import Concern
 from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.design.standard import asked_contrasts
 from lica_nipype.stats.models.families import Family
@@ -130,10 +131,19 @@ class HeldAnalysis:
         return account
 
     @cached_property
+    def scans(self) -> FittedScans:
+        return FittedScans(self.visits, self.fit, self.mask, self.coverage.overlaps)
+
+    @cached_property
+    def concerns(self) -> list[Concern]:
+        """What the checks find. Each is also raised as a warning."""
+        contrasts = asked_contrasts(self.design, self.settings.questions)[0]
+        described = self.scans.with_profiles(self.everyone.visits())
+        return check_scans(self.scans) + check_model(self.model, contrasts, described)
+
+    @cached_property
     def findings(self) -> pd.DataFrame:
         """The table of findings, with their verdicts."""
         quality = visit_quality(self.everyone.rows({}), self.everyone.visits(), self.design)
         contrasts = asked_contrasts(self.design, self.settings.questions)[0]
-        scans = FittedScans(self.visits, self.fit, self.mask, self.coverage.overlaps)
-        concerns = check_scans(scans) + check_model(self.model, contrasts, self.everyone.visits())
-        return judged_findings(self.families, contrasts, self.design, quality, concerns)
+        return judged_findings(self.families, contrasts, self.design, quality, self.concerns)

@@ -220,6 +220,7 @@ def _find_visits(
         gone = {(run.subject, run.session) for run in runs if content_absent(run.bold)}
         stored = (stored_in(plan.output_dir, *visit, plan.storage.desc) for visit in gone)
         plan.settings = on_stored_scale(plan.settings, stored)
+        runs = [replace(run, raw_roots=tuple(map(str, roots))) for run in runs]
         plan.visits += plan_visits(runs, plan.settings, plan.storage, n_processes, problems)
         if plan.level == "group" and not selection.participant_label:
             _mention_strays(plan, dataset.runs)

@@ -1,13 +1,14 @@
 """Planning each visit: checking its runs' small files, and finding its stored reduction."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 
 from lica_nipype.arrays import threads
 from lica_nipype.errors import InputError, Problems
 from lica_nipype.files import content_absent
+from lica_nipype.images.cifti import is_series
 from lica_nipype.images.reading import ImageFile
 from lica_nipype.inputs.scans.discovery import Run
 from lica_nipype.inputs.scans.runs import plan_run
@@ -55,6 +56,8 @@ def _plan_visit(settings: Settings, storage: Storage, runs: list[Run]) -> Planne
             same = [run.source for run in stored.record.runs] == [run.source for run in runs]
             if same and stored.record.made_with == settings.reducing and storage.suffices(stored):
                 return PlannedVisit(stored.record, (), stored)
+    if (shared := settings.sample.mask_file) and not is_series(runs[0].bold):
+        runs = [replace(run, mask=run.mask or shared.absolute()) for run in runs]
     masks = (partial(ImageFile.open_whole, run.mask) for run in runs if run.mask)
     smoothing = Smoothing(settings.denoising.smoothing, settings.sample.surfaces)
     try:

@@ -4,10 +4,12 @@ A reduction is a visit's leading principal components after denoising. The parti
 one for each visit.
 """
 
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -51,11 +53,18 @@ class RunRecord:
     is_denoised: bool = False
     """Whether another pipeline had denoised the run."""
     bad_volumes: list[int] = field(default_factory=list)
-    """The blank or pure-noise volumes that were found in the image and censored."""
+    """The blank, pure-noise or outlying volumes that were found in the image and censored."""
     signature: list[int] = field(default_factory=list)
     """A summary of the image by which its copies are recognised."""
     smoothed: float = 0.0
     """The FWHM, in mm, by which the image came smoothed, according to its sidecar."""
+    n_empty: int = 0
+    n_wild: int = 0
+    """The voxels of its mask that count as missing: with next to no signal, and far too much."""
+    measures: dict[str, float] = field(default_factory=dict)
+    """What its values show of noise, spikes and faults of storage."""
+    acquisition: dict[str, Any] = field(default_factory=dict)
+    """What its sidecars say of the scanner, the sequence and the preprocessing."""
 
     @property
     def seconds_kept(self) -> float:
@@ -103,6 +112,23 @@ class VisitRecord:
     def mean_fd(self) -> float | None:
         known = [run.mean_fd for run in self.usable_runs if run.mean_fd is not None]
         return float(np.mean(known)) if known else None
+
+    @property
+    def measures(self) -> dict[str, float]:
+        """The means of the measures that all its usable runs have."""
+        first, *_ = own = [run.measures for run in self.usable_runs]
+        return {k: fmean(x[k] for x in own) for k in first if all(k in x for x in own)}
+
+    @property
+    def acquisition(self) -> dict[str, Any]:
+        """What the sidecars of its usable runs say. Where they differ, the values are joined."""
+        stated = defaultdict(set)
+        for name, value in (x for run in self.usable_runs for x in run.acquisition.items()):
+            stated[name].add(value)
+        return {
+            name: own.pop() if len(own) == 1 else " and ".join(sorted(map(str, own)))
+            for name, own in stated.items()
+        }
 
     @property
     def made_with(self) -> dict[str, Any]:

@@ -16,6 +16,12 @@ from lica_nipype.phrases import count, some
 from lica_nipype.stats.design.matrix import SUBJECT
 
 ROW, TABLE, COMPONENT = "table row", "unused table", "component"
+MENDED = "part of a run"
+_MENDS = {
+    "n_bad_volumes": ("volume", "censored: blank, pure noise or standing far out"),
+    "n_empty_voxels": ("voxel", "treated as missing: next to no signal"),
+    "n_wild_voxels": ("voxel", "treated as missing: wild values"),
+}
 
 QcRow = Mapping[str, Any]
 
@@ -138,6 +144,12 @@ def make_ledger(
 ) -> list[Entry]:
     """Return the whole ledger. `components` says of each network whether it is excluded."""
     entries = settle(inventory, qc_rows(runs, study))
+    entries += (
+        Entry(MENDED, f"{run['source']}: {count(number, noun)}", *_visit(run), reason=reason)
+        for run in runs
+        for column, (noun, reason) in _MENDS.items()
+        if (number := run.get(column))
+    )
     if study and study.tables:
         entries += table_entries(study.tables, list(entries))
     reason = "left out of every test by --exclude-components"

@@ -10,6 +10,9 @@ from lica_nipype.phrases import some
 from lica_nipype.settings import Fitting
 from lica_nipype.store.reductions import VisitRecord
 
+MEASURES = ("noise", "spikes", "clipped", "wrapped", "rounding", "missing")
+"""What screening measures in each run, as the QC table names it."""
+
 
 class Exclusions:
     """The visits that cannot be used. It starts from what denoising left of each."""
@@ -50,6 +53,9 @@ class Exclusions:
                 "mean_fd": r.mean_fd,
                 "log_dimensions": math.log(sum(run.n_dimensions for run in r.usable_runs)),
                 "repetition_time": fmean(run.repetition_time for run in r.usable_runs),
+                "level": r.mean_signal,
+                "measures": r.measures,
+                "acquisition": r.acquisition,
             }
             for r in records
         ]
@@ -68,12 +74,12 @@ class Exclusions:
             raise InputError(
                 f"{len(self.included)} of {len(self.records)} visits can be used, and a group "
                 f"analysis needs two. {'Unusable: ' + some(lost, 5) + '. ' if lost else ''}"
-                "Select more visits, or change the settings named."
+                "Select more visits, or mend those causes."
             )
         if len(lost) > largest_share * total + 1e-9:
             raise InputError(
                 f"{len(lost)} of {total} runs are unusable, more than --max-excluded "
-                f"{largest_share:g} allows: {some(lost, 5)}. Change the settings named, or accept "
+                f"{largest_share:g} allows: {some(lost, 5)}. Mend those causes, or accept "
                 f"the loss with --max-excluded {min(1, len(lost) / total + 0.005):.2f}."
             )
 
@@ -102,6 +108,10 @@ class Exclusions:
                 "minka_order": record.minka_order,
                 **dict.fromkeys(("coverage", "resampled", "fit")),
                 **measures.get(index, {}),
+                "n_bad_volumes": len(run.bad_volumes),
+                "n_empty_voxels": run.n_empty,
+                "n_wild_voxels": run.n_wild,
+                **{name: run.measures.get(name) for name in MEASURES},
             }
             for index, record in enumerate(self.records)
             for run in record.runs

@@ -86,6 +86,13 @@ def find_sidecar(bold: Path, files: Iterable[Path] | None = None) -> Path | None
     return found[0] if found else None
 
 
+def inherited_sidecars(bold: Path) -> list[Path]:
+    """Return every sidecar that a run at this path would inherit from, the nearest first."""
+    entities, files = _plain(parse_entities(bold.name)), _files_above(bold)
+    found = [path for path in files if path.suffix == ".json" and _is_inherited(path, entities)]
+    return sorted(found, key=lambda path: (-len(path.parts), -len(path.name)))
+
+
 def _is_inherited(sidecar: Path, entities: Mapping[str, str]) -> bool:
     own = _plain(parse_entities(sidecar.name))
     return _stem(sidecar).endswith("bold") and own.items() <= entities.items()

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lica_nipype.arrays import FloatArray
-from lica_nipype.denoise.regressors import backward_difference, framewise_displacement
+from lica_nipype.denoise.regressors import HEAD_RADIUS_MM, expand, framewise_displacement
 from lica_nipype.errors import InputError, warn
 from lica_nipype.files import read_json
 from lica_nipype.inputs.tables.reading import Table, header_key, read_table
@@ -39,6 +39,10 @@ class Confounds:
     names: tuple[str, ...]
     displacement: FloatArray | None
     n_dummy: int
+    motion: FloatArray | None = None
+    """(volumes, 6) the parameters, in mm and radians, if all are known."""
+    is_breathing: bool = False
+    """Whether the displacement is mostly breathing."""
 
 
 def _modern(name: str) -> str:
@@ -59,6 +63,9 @@ class _Columns:
         self.table = table
         self.path = table.path
         self.written = {_modern(name): name for name in table.header}
+        # XCP-D keeps the raw motion beside the filtered, by which it censored.
+        filtered = (x for x in self.written if x.endswith("_filtered"))
+        self.written |= {x.removesuffix("_filtered"): self.written[x] for x in filtered}
         self.is_old = "RotX" in table.header
 
     def __contains__(self, name: str) -> bool:
@@ -106,12 +113,13 @@ def confounds_in(table: Table, strategy: str, n_volumes: int | None) -> Confound
     n_volumes = len(table.rows) if n_volumes is None else n_volumes
     _check_shape(table, n_volumes)
     columns = _Columns(table)
-    regressors = _regressors(columns, strategy)
+    regressors, motion = _regressors(columns, strategy), _motion(columns)
     return Confounds(
         regressors=np.column_stack([np.empty((n_volumes, 0)), *regressors.values()]),
         names=tuple(regressors),
-        displacement=_displacement(columns),
+        displacement=_displacement(columns, motion),
         n_dummy=_count_dummies(columns),
+        motion=None if motion is None or np.isnan(motion).any() else motion,
     )
 
 
@@ -124,7 +132,8 @@ def _check_shape(table: Table, n_volumes: int) -> None:
     if len(table.rows) != n_volumes:
         raise InputError(
             f"{table.path} has {len(table.rows)} rows, but its BOLD has {n_volumes} volumes. "
-            "Restore both as fMRIPrep wrote them, and drop frames with --dummy-scans."
+            "If one was cut, restore it, and drop frames with --dummy-scans. If fMRIPrep wrote "
+            "them so, preprocess the run again, or leave it out with --exclude."
         )
     for row in table.rows:
         if len(row.cells) < len(table.header) or table.overflows(row):
@@ -144,11 +153,11 @@ def _regressors(columns: _Columns, strategy: str) -> dict[str, FloatArray]:
             f"{_RESTORE}, or use --nuisance-regressors none."
         )
     if strategy == "24P":
-        return _expand(motion, squares=True)
+        return expand(motion, squares=True)
     if strategy == "36P":
-        return _expand(motion | _tissues(columns, TISSUES), squares=True)
+        return expand(motion | _tissues(columns, TISSUES), squares=True)
     assert strategy in ("acompcor", "acompcor_gsr"), f"{strategy} has no regressors"
-    regressors = _expand(motion, squares=False) | _compcor(columns)
+    regressors = expand(motion, squares=False) | _compcor(columns)
     regressors |= _usable(columns, columns.numbered("cosine"))
     if strategy == "acompcor_gsr":
         regressors |= _tissues(columns, ("global_signal",))
@@ -172,18 +181,6 @@ def _tissues(columns: _Columns, names: tuple[str, ...]) -> dict[str, FloatArray]
     if lacking:
         warn(f"{columns.path} has no values for {some(lacking)}; the run is denoised without.")
     return found
-
-
-def _expand(signals: dict[str, FloatArray], *, squares: bool) -> dict[str, FloatArray]:
-    """Add each signal's difference and the squares. Computing them is quicker than reading them."""
-    terms: dict[str, FloatArray] = {}
-    for name, signal in signals.items():
-        change = backward_difference(signal)
-        change[0] = change[:2][-1]  # The first frame takes the second's difference, as in nilearn.
-        terms |= {name: signal, f"{name}_derivative1": change}
-        if squares:
-            terms |= {f"{name}_power2": signal**2, f"{name}_derivative1_power2": change**2}
-    return terms
 
 
 def _compcor(columns: _Columns) -> dict[str, FloatArray]:
@@ -235,13 +232,27 @@ def _compcor_names(columns: _Columns) -> dict[str, list[str]]:
     return by_mask
 
 
-def _displacement(columns: _Columns) -> FloatArray | None:
+def _motion(columns: _Columns) -> FloatArray | None:
+    """Return the six parameters, with the rotations in radians."""
+    if len(found := _usable(columns, MOTION)) < len(MOTION):
+        return None
+    motion = np.column_stack(list(found.values()))
+    steps = np.nan_to_num(np.abs(np.diff(motion, axis=0, prepend=motion[:1])))
+    moved, turned = np.median(steps.reshape(-1, 2, 3).sum(axis=2), axis=0) * [1, HEAD_RADIUS_MM]
+    if turned > max(10 * moved, 0.5) and moved:  # A head turns about as far as it moves.
+        warn(
+            f"The rotations in {columns.path} look like degrees, where radians are expected, and "
+            "are taken as degrees. If they are not, check the order of the six motion columns."
+        )
+        motion[:, 3:] = np.radians(motion[:, 3:])
+    return motion
+
+
+def _displacement(columns: _Columns, motion: FloatArray | None) -> FloatArray | None:
     values = columns.get("framewise_displacement")
-    if values is None or np.isnan(values[1:]).any():
-        motion = _usable(columns, MOTION)
-        if len(motion) == len(MOTION):
-            computed = framewise_displacement(np.column_stack(list(motion.values())))
-            values = computed if values is None else np.where(np.isnan(values), computed, values)
+    if motion is not None:
+        computed = framewise_displacement(motion)
+        values = computed if values is None else np.where(np.isnan(values), computed, values)
     if values is None:
         return None
     values[0] = 0.0

@@ -1,6 +1,7 @@
 """Planning a run: what its header, sidecar and confounds say. No voxel is read."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,7 +18,9 @@ from lica_nipype.denoise.operator import (
 from lica_nipype.errors import InputError, Problems, collect_warnings, warn
 from lica_nipype.files import opened_files, read_json
 from lica_nipype.images.reading import ImageFile
+from lica_nipype.inputs.scans.acquisition import read_acquisition
 from lica_nipype.inputs.scans.confounds import MOTION, Confounds, read_confounds
+from lica_nipype.inputs.scans.motion import with_true_motion
 from lica_nipype.inputs.scans.xcpd import read_motion, read_outliers
 from lica_nipype.labels import parse_entities
 from lica_nipype.settings import AUTO, Denoising
@@ -29,7 +32,7 @@ from lica_nipype.store.reductions import RunRecord
 UNTOUCHED = Denoising("none", fd_thresh=0, dummy_scans=0, min_time=0, lower_bpf=0, smoothing=0)
 """The denoising that removes only the mean."""
 LONGEST_TR = 30.0
-DETAILS = ("repetition_time", "is_denoised", "is_spared", "listed_as")
+DETAILS = ("repetition_time", "is_denoised", "is_spared", "listed_as", "raw_roots")
 """The fields of `RunFiles` that are not files."""
 
 
@@ -50,6 +53,8 @@ class RunFiles:
     """Whether the study's denoising is only for its other runs."""
     listed_as: tuple[str, dict[str, str]] | None = None
     """The path as --scans gives it, and the entities that it has in place of its name's."""
+    raw_roots: Sequence[str] = ()
+    """Folders that may hold the raw data, whose sidecars name the scanner."""
 
     @property
     def source(self) -> str:
@@ -120,11 +125,7 @@ def _alternatives(record: RunRecord, confounds: Confounds, settings: Denoising) 
 
 def _read(files: RunFiles, settings: Denoising) -> tuple[RunRecord, Nuisance, BoolArray]:
     image = ImageFile.open(files.bold)
-    if not image.is_oriented:
-        warn(
-            f"{files.source} has no sform or qform, so its place is guessed and its sides may be "
-            "swapped."
-        )
+    warn(*(f"{files.source} {doubt}" for doubt in image.doubts))
 
     def frames() -> tuple[Confounds, BoolArray, BoolArray]:
         present, censored = read_outliers(files.outliers, image.n_volumes)
@@ -135,7 +136,8 @@ def _read(files: RunFiles, settings: Denoising) -> tuple[RunRecord, Nuisance, Bo
     smoothed, zeroed = _as_written(files.bold)
     censored = censored | np.isin(np.arange(len(censored)), zeroed)
     record, nuisance = plan_frames(files, settings, step, confounds, present, censored)
-    return replace(record, smoothed=smoothed), nuisance, present
+    acquisition = read_acquisition(files.bold, files.sidecar, files.raw_roots)
+    return replace(record, smoothed=smoothed, acquisition=acquisition), nuisance, present
 
 
 def _as_written(bold: Path) -> tuple[float, list[int]]:
@@ -167,6 +169,7 @@ def plan_frames(
             f"--lower-bpf {settings.lower_bpf:g} is above the highest frequency in {files.bold}, "
             f"{0.5 / step:.3g} Hz. Lower it."
         )
+    confounds = with_true_motion(confounds, settings, step, files.source)
     n_dummy = min(
         confounds.n_dummy if settings.dummy_scans == AUTO else settings.dummy_scans, n_volumes
     )
@@ -192,10 +195,12 @@ def plan_frames(
     )
     if kept.any():
         record = replace(record, alternatives=_alternatives(record, confounds, settings))
-    return replace(record, excluded=_why_unusable(record, settings)), nuisance
+    return replace(record, excluded=_why_unusable(record, settings, confounds)), nuisance
 
 
-def _why_unusable(record: RunRecord, settings: Denoising) -> str | None:
+def _why_unusable(record: RunRecord, settings: Denoising, confounds: Confounds) -> str | None:
+    if record.n_volumes == 1:
+        return "a 3D image, and no time series: join a run's 3D images into one 4D file"
     limit = f"under --min-time {settings.min_time:g}"
     if (
         seconds := (record.n_volumes - record.n_dummy) * record.repetition_time
@@ -204,7 +209,7 @@ def _why_unusable(record: RunRecord, settings: Denoising) -> str | None:
     if record.seconds_kept < settings.min_time:
         return (
             f"too much motion: {record.seconds_kept:g} s are left at --fd-thresh "
-            f"{settings.fd_thresh:g}, {limit}"
+            f"{settings.fd_thresh:g}, {limit}{'; it is mostly breathing' * confounds.is_breathing}"
         )
     if record.n_dimensions == 0:
         return "; ".join(
@@ -218,6 +223,7 @@ def plan_run(files: RunFiles, settings: Denoising) -> PlannedRun:
     own = replace(UNTOUCHED, min_time=settings.min_time) if files.is_spared else settings
     with collect_warnings(quietly=True) as warnings, opened_files() as inputs:
         record, nuisance, present = _read(files, own)
-    options, details = temporal_options(settings), [getattr(files, name) for name in DETAILS]
+    options = temporal_options(settings)
+    details = [getattr(files, name) for name in DETAILS if name != "raw_roots"]  # They may move.
     key = key_of(files.bold.name, details, options, inputs)
     return PlannedRun(key, record, options, warnings, nuisance, present)

@@ -1,7 +1,6 @@
 """What is particular to XCP-D's output: its tables of motion and outliers, and joined runs."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -74,6 +73,5 @@ def read_motion(path: Path, settings: Denoising, n_frames: int) -> Confounds | N
         warn(f"The QC table lacks one run's motion. {error}")
         return None
     displacement = None if found.displacement is None else found.displacement[-n_frames:]
-    return replace(
-        found, regressors=found.regressors[-n_frames:], displacement=displacement, n_dummy=0
-    )
+    motion = None if found.motion is None else found.motion[-n_frames:]
+    return Confounds(found.regressors[-n_frames:], found.names, displacement, 0, motion)

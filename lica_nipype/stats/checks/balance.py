@@ -16,6 +16,7 @@ import numpy as np
 
 from lica_nipype.arrays import FloatArray
 from lica_nipype.stats.checks.concerns import Concern, raised
+from lica_nipype.stats.checks.differences import check_images, check_sidecars, log_noise
 from lica_nipype.stats.design.contrasts import Contrast, scan_shares
 from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.models.families import measure_table
@@ -32,6 +33,7 @@ _CORRECTED_IN_FIT = 0.12
 # each unit of the gap in log dimensions.
 _FIT_FOR_LENGTH = 0.25
 _MOST_IN_REPETITION_TIME = 0.05
+_SAME_NOISE = 0.03
 _LEVEL = 0.01
 
 _BEYOND = "very unlike length or noise"
@@ -58,6 +60,7 @@ def check_model(
     """Warn of unequal scans and of what cannot be tested, now that the scans are fitted."""
     fits = None if model.is_signal else model.fit.scan_fits
     found = check_balance(model.design, contrasts, visits, fits, model.is_corrected)
+    found += raised(check_images(model.design, contrasts, visits, model.settings) if visits else ())
     model.warn_of_untested(contrasts)
     return found
 
@@ -77,6 +80,7 @@ def check_balance(
     own = [visits[row] for row in design.rows] if visits else [{}] * len(design.rows)
     amounts = np.array([visit.get("log_dimensions", 0) for visit in own])
     steps = np.log([visit.get("repetition_time", 1) for visit in own])
+    noise = log_noise(own)
     found: dict[str, dict[str, float]] = {cause: {} for cause in _WARNINGS}
     most_in_dimensions, most_in_fit, for_length = _MOST_IN_DIMENSIONS, _MOST_IN_FIT, 0.0
     if is_corrected:
@@ -91,9 +95,11 @@ def check_balance(
         if gap <= most_in_dimensions:
             most = most_in_fit + for_length * log_gap
             cause, gap = "unlike noise", _gap_in_fit(design, contrast, scan_fits, most)
+            if log_gap < _SAME_NOISE and _gap(design, contrast, noise) < _SAME_NOISE:
+                gap = 0.0  # The networks themselves differ.
         if gap > 0:
             found[_BEYOND if is_corrected else cause][contrast.name] = gap
-    return raised(
+    return raised(check_sidecars(design, contrasts, visits) if visits else ()) + raised(
         Concern(
             f"scans of {cause}",
             _WARNINGS[cause].format(", ".join(f"{x} (by {gap:.0%})" for x, gap in gaps.items())),

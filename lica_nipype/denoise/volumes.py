@@ -1,0 +1,128 @@
+"""Finding a run's bad volumes in a sample of its voxels, whatever its confounds say."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from lica_nipype.arrays import BoolArray, FloatArray, IntArray
+
+_FEWEST_VOXELS = 200
+_FEWEST_VOLUMES = 12
+_MOST_TYPICAL, _PATTERNS = 200, 10
+_LARGEST_SCORE = 10
+"""Scores are cut here, so that a few wild voxels cannot pass for a bad volume."""
+_FOREIGN = 3.0
+"""A volume stands out if it holds this many typical volumes' variance in patterns of its own."""
+_SLICE_SHARE, _SLICE_DEVIATIONS, _SMALLEST_SLICE = 0.2, 8.0, 10
+"""A slice does if its mean holds this share of a volume's variance, and is that far out in time."""
+_LONGEST_SPIKE = 3
+
+
+class Judged(NamedTuple):
+    """What a run's volumes show. Each mask has a value for each volume that was given."""
+
+    blank: BoolArray
+    """Those that are blank or pure noise."""
+    outlying: BoolArray
+    """Others in which the whole volume, or a slice, stands far out."""
+    noise: float = np.nan
+    """The standard deviation that the leading patterns leave in a typical voxel."""
+    spikes: float = np.nan
+    """The share of variance in spikes that are too small to censor."""
+
+
+def _correlations(left: FloatArray, right: FloatArray) -> FloatArray:
+    """Return the correlation of each row of `left` with that of `right`, or 0 if one is flat."""
+    left, right = (x - x.mean(axis=-1, keepdims=True) for x in (left, right))
+    sizes = np.linalg.norm(left, axis=-1) * np.linalg.norm(right, axis=-1)
+    return np.vecdot(left, right) / np.maximum(sizes, 1e-30)
+
+
+def _quantile(values: FloatArray, share: float) -> FloatArray:
+    """Return a quantile of each column. Sorting is several times quicker than np.quantile."""
+    return np.sort(values.T.copy(), axis=1)[:, int(share * len(values))]
+
+
+def _blank(values: FloatArray) -> BoolArray:
+    """Mark the volumes that are flat, or that have lost half of the others' brightness."""
+    found, levels = np.ptp(values, axis=1) == 0, values.mean(axis=1)
+    bright = ~found & (levels >= 0.5 * np.percentile(levels, 90))
+    if bright.any() and levels[bright].mean() > 3 * np.median(values[bright].std(axis=0)):
+        return ~bright
+    return found
+
+
+def _is_noise(changes: FloatArray, beside: FloatArray, foreign: FloatArray) -> BoolArray:
+    """Mark the volumes that have more noise than the others, and no likeness of neighbours."""
+    smoothness, sizes = _correlations(changes, beside), changes.std(axis=1)
+    is_large = sizes > 4 * np.median(sizes)
+    is_odd = (np.median(smoothness) > 0.6) & (foreign > 1.5 * np.median(foreign))
+    is_rough = (is_odd & (smoothness < 0.1)) | (is_large & (smoothness < 0.15))
+    lasts = np.abs(_correlations(changes[:-1], changes[1:])) > 0.3  # as after a movement
+    return is_rough & ~(np.append(lasts, False) | np.append(False, lasts))
+
+
+def _unexplained(scores: FloatArray, energy: FloatArray) -> FloatArray:
+    """Return what is left of each volume by the leading patterns of the typical volumes.
+
+    Networks and drifts are in those patterns, however strong they are. A spike is not.
+    """
+    typical = scores[energy <= np.quantile(energy, 0.75)]
+    typical = typical[:: -(-len(typical) // _MOST_TYPICAL)]
+    vectors = np.linalg.eigh((typical @ typical.T).astype(float))[1]
+    leading = vectors[:, -max(1, min(_PATTERNS, len(typical) // 4)) :].astype(np.float32)
+    patterns = np.linalg.qr(typical.T @ leading)[0]
+    return scores - (scores @ patterns) @ patterns.T
+
+
+def _has_odd_slice(scores: FloatArray, slices: IntArray) -> BoolArray:
+    """Mark the volumes in which the mean of a slice along any axis, or of all, stands out."""
+    members = [own == np.unique(own)[:, None] for own in slices]
+    members = np.vstack([np.ones((1, scores.shape[1]), bool), *members])
+    members = members[members.sum(axis=1) >= _SMALLEST_SLICE].astype(np.float32)
+    means = scores @ members.T / members.sum(axis=1)
+    means = np.abs(means - _quantile(means, 0.5))
+    is_far = means > _SLICE_DEVIATIONS * 1.4826 * _quantile(means, 0.5)
+    return (is_far & (means**2 * members.mean(axis=1) > _SLICE_SHARE)).any(axis=1)
+
+
+def _passing(outlying: BoolArray, denoised: FloatArray) -> BoolArray:
+    """Spare a long stretch that denoising mends, as when the head has moved and stays."""
+    stretches, energy = ndimage.label(outlying)[0], np.square(denoised).mean(axis=1)
+    is_long = np.bincount(stretches)[stretches] > _LONGEST_SPIKE
+    left = np.bincount(stretches, energy)[stretches] / np.bincount(stretches)[stretches]
+    return outlying & ~(is_long & (left < _FOREIGN * np.median(energy)))
+
+
+def judge_volumes(
+    values: FloatArray, neighbours: FloatArray, slices: IntArray, basis: FloatArray
+) -> Judged:
+    """Judge the volumes of `values` (volumes, sampled voxels), which are all finite.
+
+    `neighbours` holds the voxel beside each, `slices` (axes, voxels) where each lies, and `basis`
+    (volumes, dimensions) the time courses that denoising keeps.
+    """
+    blank, outlying = _blank(values), np.zeros(len(values), bool)
+    rest = ~blank
+    if rest.sum() < _FEWEST_VOLUMES or values.shape[1] < _FEWEST_VOXELS:
+        return Judged(blank & rest.any(), outlying)
+    usual = _quantile(values[rest], 0.5)
+    changes = values[rest] - usual
+    scale = _quantile(np.abs(changes), 0.75) / 1.15  # the standard deviation, if they are normal
+    scale = np.where(scale > 0, scale, np.maximum(changes.std(axis=0), 1e-30))
+    scores = np.clip(changes / scale, -_LARGEST_SCORE, _LARGEST_SCORE)
+    energy = np.square(scores).mean(axis=1)
+    left = np.square(_unexplained(scores, energy))
+    foreign = left.mean(axis=1)
+    excess = (foreign - np.median(foreign)) / max(float(np.median(energy)), 1e-3)
+    anatomy = _correlations(values[rest], usual)
+    beside = neighbours[rest] - _quantile(neighbours[rest], 0.5)
+    is_noise = _is_noise(changes, beside, foreign) | ((np.median(anatomy) > 0.8) & (anatomy < 0.3))
+    is_out = ((excess > _FOREIGN) | _has_odd_slice(scores, slices)) & ~is_noise
+    if is_out.any():
+        own = basis[rest].astype(np.float32)
+        is_out = _passing(is_out, own @ (own.T @ np.where(is_noise[:, None], 0, scores)))
+    blank[rest], outlying[rest], good = is_noise, is_out, ~(is_noise | is_out)
+    noise = np.median(scale * np.sqrt(left[good].mean(axis=0)))
+    return Judged(blank, outlying, float(noise), float(np.maximum(excess[good] - 0.5, 0).mean()))
