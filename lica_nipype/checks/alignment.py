@@ -11,6 +11,7 @@ from lica_nipype.phrases import some
 from lica_nipype.stats.checks.concerns import Concern
 
 _FEWEST_SCANS = 5
+_POORER_FIT = 0.45
 
 
 def check(scans: FittedScans) -> Iterator[Concern]:
@@ -24,11 +25,12 @@ def check(scans: FittedScans) -> Iterator[Concern]:
     if len(visits) < _FEWEST_SCANS:
         return
     signs = {"its brain's outline is displaced": far_below(scans.overlaps, 6, 0.04)}
-    if all(visit.record.mean_signal for visit in visits):
-        anatomy = np.array(list(map(likeness, scans.details)))
-        if np.median(anatomy) > 0.5:
-            signs["its mean image is unlike the others'"] = far_below(anatomy, 5, 0.2)
-    signs["its networks fit far worse than the others'"] = far_below(scans.fit.scan_fits.mean(1))
+    anatomy, fits = np.array(list(map(likeness, scans.details))), scans.fit.scan_fits.mean(axis=1)
+    if np.median(anatomy) > 0.5:
+        signs["its anatomy is unlike the others'"] = far_below(anatomy, 5, 0.2)
+    # A restless person's scans fit up to a third worse than the others', and need no warning.
+    poorer = far_below(fits, 3.5, _POORER_FIT * float(np.median(fits)))
+    signs["its networks fit far worse than the others'"] = poorer
     reasons = (" and ".join(why for why in signs if signs[why][i]) for i in range(len(visits)))
     if named := {x.record.name: why for x, why in zip(visits, reasons, strict=True) if why}:
         yield Concern(

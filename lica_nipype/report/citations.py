@@ -58,6 +58,10 @@ WORKS = {
         21,
         "611-620",
     ),
+    "fair2020": Work(
+        "Fair, D. A. and Miranda-Dominguez, O. and Snyder, A. Z. and others", 2020,
+        "Correction of respiratory artifacts in MRI head motion estimates", "NeuroImage", 208,
+        "116400", "10.1016/j.neuroimage.2019.116400"),
     "smyth2004": Work(
         "Smyth, G. K.",
         2004,

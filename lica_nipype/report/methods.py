@@ -124,17 +124,30 @@ class Methods:
             which = "The series" if n_denoised >= len(used) else f"Of the runs, {n_denoised}"
             text.append(f"{which} had been denoised by another pipeline, whose censoring was kept.")
         if n_bad := screened.get("n_bad_volumes"):
-            text.append(f"Volumes that were blank or pure noise were censored ({n_bad} in all).")
+            kinds = "were blank or pure noise, or that stood far out from the rest,"
+            text.append(f"Volumes that {kinds} were censored ({n_bad} in all).")
+        if lost := sum(used[x].sum() for x in ("n_empty_voxels", "n_wild_voxels") if x in used):
+            text.append(
+                f"Voxels with next to no signal, or with wild values, counted as missing in their "
+                f"run ({lost / len(used):.3g} in a run on average)."
+            )
+        if (slowest := settings.get("band_stop_min")) and used["mean_fd"].notna().any():
+            band = f"to {fastest:g}" if (fastest := settings["band_stop_max"]) else "or more"
+            text.append(
+                f"Breathing, at {slowest:g} {band} breaths a minute, was filtered out of the "
+                f"motion parameters {self._cite('fair2020')}."
+            )
         low, high = int(used["n_dummy"].min()), int(used["n_dummy"].max())
         if high:
             dropped = count(high, "volume") if low == high else f"{low} to {high} volumes"
             text.append(f"Each run was shortened by its first {dropped}.")
         if settings["fd_thresh"] and used["mean_fd"].notna().any():
+            n_moved = used["n_censored"].sum() - (n_bad or 0)
             known = "" if used["mean_fd"].notna().all() else ", where it was recorded,"
             text.append(
                 f"Volumes whose framewise displacement {self._cite('power2012')}{known} exceeded "
                 f"{settings['fd_thresh']:g} mm were censored "
-                f"({used['n_censored'].sum() / used['n_volumes'].sum():.1%} of those analysed)."
+                f"({n_moved / used['n_volumes'].sum():.1%} of those analysed)."
             )
         elif not n_denoised:
             text.append("No volume was censored for motion.")

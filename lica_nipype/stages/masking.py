@@ -1,7 +1,6 @@
 """Choosing one grid and one mask for the study."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +24,7 @@ from lica_nipype.store.reductions import Reduced
 
 SHARE_OF_SCANS = 0.95
 FEWEST_VOXELS = 50
-_RIM_MM, _MUCH_LOST = 6.0, 0.03
+_RIM_MM, _MUCH_LOST = 6.0, 0.04
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,22 @@ def _lost_inside(usual: BoolArray, mask: Mask) -> IntArray:
         depth = int(np.clip(round(_RIM_MM / grid.voxel_sizes.max()), 1, 4))
         inner = ndimage.binary_erosion(grid.box(usual), None, depth, border_value=1).ravel()
     is_much = np.count_nonzero(inner & ~mask.inside) > _MUCH_LOST * inner.sum()
-    return np.flatnonzero(usual & ~mask.inside & is_much)
+    lost = np.flatnonzero(usual & ~mask.inside)
+    return lost if is_much and len(lost) > _MUCH_LOST * usual.sum() else lost[:0]
+
+
+def _warn_of_loss(share: float, lacking: Mapping[tuple[str, str | None], int]) -> None:
+    """Say who lacks the most of the lost voxels, given each visit's count."""
+    named = [x for x in sorted(lacking, key=lambda x: -lacking[x]) if lacking[x]]
+    named = [visit for visit in named if lacking[visit] > lacking[named[0]] / 4]
+    people, sessions = zip(*named, strict=True)
+    who = some((f"sub-{person}" for person in people), 12)
+    when = f", all at ses-{sessions[0]}" if len(set(sessions)) == 1 and sessions[0] else ""
+    warn(
+        f"The analysis mask has lost {share:.0%} of the brain that most scans have, since a voxel "
+        f"needs {SHARE_OF_SCANS:.0%} of them. Most of it is lacking in scans of {who}{when}. A "
+        "whole brain given as --mask keeps those voxels in the networks, though not in the tests."
+    )
 
 
 def cover(visits: Sequence[Reduced], sample: Sample) -> Coverage:
@@ -90,19 +104,8 @@ def cover(visits: Sequence[Reduced], sample: Sample) -> Coverage:
             "needed. Check that scans and masks are in one space."
         )
     if not mask_file and len(lost := _lost_inside(usual, mask)):
-        lacking = Counter[str]()
-        for index in good:
-            person = f"sub-{visits[index].record.visit[0]}"
-            lacking[person] = max(lacking[person], int(np.count_nonzero(~own(index)[lost])))
-        most = lacking.most_common()
-        people = some(f"{x} ({n} voxels)" for x, n in most if n > most[0][1] / 10)
-        warn(
-            f"The analysis mask has lost {1 - mask.size / usual.sum():.0%} of the brain that most "
-            f"scans have, since a voxel needs {SHARE_OF_SCANS:.0%} of them. The people whose scans "
-            f"lack the most are {people}. "
-            "Give a whole brain as --mask, which keeps those voxels in the networks though not in "
-            "the tests, or leave those people out with --exclude."
-        )
+        lacking = {visits[i].record.visit: np.count_nonzero(~own(i)[lost]) for i in good}
+        _warn_of_loss(len(lost) / usual.sum(), lacking)
     if mask_file and mask.size < chosen.sum():
         warn(
             f"{chosen.sum() - mask.size} voxels of {mask_file} are left out: most scans lack them."

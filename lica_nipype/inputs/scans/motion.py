@@ -28,11 +28,11 @@ def with_true_motion(
     share = np.mean(confounds.displacement > (settings.fd_thresh or np.inf))
     if share < _MANY_CENSORED or not (rate := breathing_rate(motion[:, :3], repetition_time)):
         return confounds
-    low = max(3, round(rate) - 4)
+    low = max(3, round(rate) - 6)
     warn(
         f"{source} loses {share:.0%} of its volumes to --fd-thresh, but its displacement is mostly "
         f"breathing, which shows at {rate:.0f} cycles a minute. Filter that out with a band that "
-        f"holds everyone's rate, such as --band-stop-min {low} --band-stop-max {low + 8}."
+        f"holds everyone's rate, such as --band-stop-min {low} --band-stop-max {low + 14}."
     )
     return replace(confounds, is_breathing=True)
 
