@@ -5,7 +5,7 @@ warning, a part of each finding's verdict, and a sentence of the methods text. A
 like `copies.py`, and a line here.
 """
 
-from lica_nipype.checks import alignment, copies, people, storage
+from lica_nipype.checks import alignment, copies, distortion, people, storage
 from lica_nipype.checks.scans import FittedScans
 from lica_nipype.stats.checks.concerns import Concern, raised
 
@@ -14,6 +14,7 @@ CHECKS = (
     storage.check,
     people.check,
     alignment.check,
+    distortion.check,
 )
 
 

@@ -32,7 +32,7 @@ _FEWEST_VISITS, _MOST_PARTNERS, _MOST_SUSPECTS, _VISITS_IN_MEAN = 8, 6, 50, 100
 
 
 def _cosine(left: FloatArray, right: FloatArray) -> float:
-    return float(np.vdot(left, right) / max(np.linalg.norm(left) * np.linalg.norm(right), 1e-30))
+    return float(np.vdot(left, right) / (np.linalg.norm(left) * np.linalg.norm(right) + 1e-30))
 
 
 def _sidedness(one: FloatArray, other: FloatArray) -> float:

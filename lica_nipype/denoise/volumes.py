@@ -78,8 +78,8 @@ def _unexplained(scores: FloatArray, energy: FloatArray) -> FloatArray:
 
 def _has_odd_slice(scores: FloatArray, slices: IntArray) -> BoolArray:
     """Mark the volumes in which the mean of a slice along any axis, or of all, stands out."""
-    members = [own == np.unique(own)[:, None] for own in slices]
-    members = np.vstack([np.ones((1, scores.shape[1]), bool), *members])
+    axes = np.zeros(scores.shape[1]), *slices
+    members = np.vstack([own == np.unique(own)[:, None] for own in axes])
     members = members[members.sum(axis=1) >= _SMALLEST_SLICE].astype(np.float32)
     means = scores @ members.T / members.sum(axis=1)
     means = np.abs(means - _quantile(means, 0.5))

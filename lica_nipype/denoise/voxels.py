@@ -13,7 +13,7 @@ less than this share of the mean signal. Large vessels stay under the first."""
 _PATTERNS = 15
 
 
-def core_of(places: FloatArray) -> BoolArray:
+def core_of(places: IntArray) -> BoolArray:
     """Mark the tenth of some `places` (voxels, 3) nearest to their middle.
 
     They are brain even when most of a mask is air, so the other voxels are compared with them.

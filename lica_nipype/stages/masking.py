@@ -104,7 +104,7 @@ def cover(visits: Sequence[Reduced], sample: Sample) -> Coverage:
             "needed. Check that scans and masks are in one space."
         )
     if not mask_file and len(lost := _lost_inside(usual, mask)):
-        lacking = {visits[i].record.visit: np.count_nonzero(~own(i)[lost]) for i in good}
+        lacking = {visits[i].record.visit: int((~own(i)[lost]).sum()) for i in good}
         _warn_of_loss(len(lost) / usual.sum(), lacking)
     if mask_file and mask.size < chosen.sum():
         warn(

@@ -145,7 +145,7 @@ def make_ledger(
     """Return the whole ledger. `components` says of each network whether it is excluded."""
     entries = settle(inventory, qc_rows(runs, study))
     entries += (
-        Entry(MENDED, f"{run['source']}: {count(number, noun)}", *_visit(run), reason=reason)
+        Entry(MENDED, f"{run['source']}: {count(number, noun)}", *visit_of(run), None, reason)
         for run in runs
         for column, (noun, reason) in _MENDS.items()
         if (number := run.get(column))

@@ -133,7 +133,7 @@ def check_sidecars(
 ) -> Iterator[Concern]:
     """Compare the sides of each contrast on the scanner, the sequence and the preprocessing."""
     stated = pd.DataFrame([visits[row].get("acquisition", {}) for row in design.rows], dtype=object)
-    sessions, found = design.table[SESSION].to_numpy(), {}
+    sessions, found = design.table[SESSION].to_numpy(), dict[str, dict[str, str]]()
     for field, values in ((name, _merged(own)) for name, own in stated.items()):
         if len(common := [x for x, _ in Counter(values.dropna()).most_common(50)]) < 2:
             continue
