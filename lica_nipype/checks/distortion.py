@@ -10,15 +10,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from lica_nipype.arrays import FloatArray, parallel_map
-from lica_nipype.checks.scans import FittedScans
+from lica_nipype.checks.scans import FittedScans, polynomials
 from lica_nipype.images.grid import VolumeGrid
 from lica_nipype.stats.checks.concerns import Concern
 from lica_nipype.store.reductions import Reduced
 
 _FEWEST_PEOPLE, _MOST_PEOPLE, _MOST_SESSIONS = 6, 12, 8
 _VOXELS, _PARTS = 6000, 3
-_LARGEST = 0.006
-"""The displacement that is passed over, as a share of the brain's length: 1 mm in a human."""
+_LARGEST = 0.004
+"""The displacement that is passed over, as a share of the brain's length: 0.7 mm in a human."""
 
 
 class _Probe:
@@ -46,12 +46,12 @@ class _Probe:
         edges = np.quantile(self.places, np.arange(1, _PARTS) / _PARTS, axis=0)
         parts = (self.places[:, None] > edges).sum(axis=1) @ _PARTS ** np.arange(3)
         found = np.zeros((_PARTS**3, 3))
-        for part in (x for x in np.unique(parts) if np.count_nonzero(parts == x) >= 10):
-            # A coil's gain is smooth, so a plane is taken out of each person's images.
-            plane = np.linalg.qr(np.insert(self.places[parts == part], 0, 1, axis=1))[0]
+        for part in (x for x in np.unique(parts) if np.count_nonzero(parts == x) >= 30):
+            # A coil's gain is smooth, so polynomials are taken out of each person's images.
+            smooth = polynomials(self.places[parts == part], 3)
             both = np.dstack([slopes[:, parts == part], change[:, parts == part]])
             both = both[np.isfinite(both).all(axis=(1, 2))]
-            both = (both - plane @ (plane.T @ both)).reshape(-1, 4)
+            both = (both - smooth @ (smooth.T @ both)).reshape(-1, 4)
             products = both.T @ both  # The ridge stills an axis along which the image is flat.
             ridge = 1e-4 * len(both) / np.square(self.sizes) + 1e-12
             found[part] = np.linalg.solve(products[:3, :3] + np.diag(ridge), products[:3, 3])

@@ -19,6 +19,14 @@ _SCANS_IN_MEAN = 12
 _SAMPLE = 2000
 
 
+def polynomials(places: FloatArray, degree: int) -> FloatArray:
+    """Return an orthonormal basis of the polynomials in `places` (n, 3), the constant first."""
+    places = np.nan_to_num(places - places.mean(axis=0))  # Without a mesh there are none.
+    axes = [np.ones(len(places)), *places.T / max(places.std(), 1e-9)]
+    terms = np.transpose([np.prod(x, axis=0) for x in combinations_with_replacement(axes, degree)])
+    return np.insert(orth(terms - terms.mean(axis=0), 1e-4), 0, len(places) ** -0.5, axis=1)
+
+
 @dataclass(frozen=True)
 class FittedScans:
     """The visits of a fit, in its order."""
@@ -50,21 +58,16 @@ class FittedScans:
         return np.array([voxels, np.where(self.mask.inside[there], mirrors, voxels)])
 
     @cached_property
-    def _smooth(self) -> FloatArray:
-        """(2 n, k) orthonormal polynomials of the place of the `pairs`, up to the second degree."""
-        places = self.mask.grid.coordinates(np.flatnonzero(self.mask.inside)[self.pairs.ravel()])
-        places = np.nan_to_num(places - places.mean(axis=0))  # Without a mesh there are none.
-        axes = [np.ones(len(places)), *places.T / max(places.std(), 1e-9)]
-        terms = np.column_stack([a * b for a, b in combinations_with_replacement(axes, 2)])
-        return orth(terms - terms.mean(axis=0), 1e-4)
-
-    @cached_property
     def _images(self) -> tuple[FloatArray, FloatArray]:
         """Split the logarithm of each visit's mean image into a profile and details.
 
         Data without a mean have an image of their noise, on which a coil leaves its profile too.
         """
         has_mean = all(visit.record.mean_signal for visit in self.visits)
+        voxels = self.pairs.ravel()
+        smooth = polynomials(
+            self.mask.grid.coordinates(np.flatnonzero(self.mask.inside)[voxels]), 2
+        )
 
         def split(visit: Reduced) -> tuple[FloatArray, FloatArray]:
             if has_mean:
@@ -72,12 +75,11 @@ class FittedScans:
             else:
                 scale = visit.read(1, self.mask).scale
                 image = scale.noise if scale else np.ones(self.mask.size)
-            own = image[self.pairs.ravel()]
+            own = image[voxels]
             has = own > 0
             logs, details = np.log(own[has]), np.full(len(own), np.nan, np.float16)
-            basis = np.column_stack([np.ones(len(own)), self._smooth])[has]
-            fitted = np.linalg.lstsq(basis, logs, 1e-3 / np.sqrt(len(own)))[0]
-            details[has] = logs - basis @ fitted
+            fitted = np.linalg.lstsq(smooth[has], logs, 1e-3)[0]
+            details[has] = logs - smooth[has] @ fitted
             return fitted[1:] / np.sqrt(len(own)), details.reshape(2, -1)
 
         profiles, details = zip(*parallel_map(split, self.visits), strict=True)

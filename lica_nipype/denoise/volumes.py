@@ -9,7 +9,7 @@ from lica_nipype.arrays import BoolArray, FloatArray, IntArray
 
 _FEWEST_VOXELS = 200
 _FEWEST_VOLUMES = 12
-_MOST_TYPICAL, _PATTERNS = 200, 10
+_MOST_TYPICAL, _PATTERNS, _STRETCH = 200, 10, 40
 _LARGEST_SCORE = 10
 """Scores are cut here, so that a few wild voxels cannot pass for a bad volume."""
 _FOREIGN = 3.0
@@ -95,6 +95,17 @@ def _passing(outlying: BoolArray, denoised: FloatArray) -> BoolArray:
     return outlying & ~(is_long & (left < _FOREIGN * np.median(energy)))
 
 
+def _noise(scores: FloatArray, scale: FloatArray) -> float:
+    """Return the noise in stretches of a fixed length, so that the run's own does not matter."""
+    found = []
+    for start in np.unique(np.linspace(0, max(0, len(scores) - _STRETCH), 5).astype(int)):
+        own = scores[start : start + _STRETCH] - scores[start : start + _STRETCH].mean(axis=0)
+        rest = np.linalg.eigh((own @ own.T).astype(float))[1][:, : len(own) * 3 // 4]
+        left = np.square(rest.T.astype(np.float32) @ own).mean(axis=0)
+        found.append(np.median(scale * np.sqrt(left)))
+    return float(np.median(found))
+
+
 def judge_volumes(
     values: FloatArray, neighbours: FloatArray, slices: IntArray, basis: FloatArray
 ) -> Judged:
@@ -113,8 +124,7 @@ def judge_volumes(
     scale = np.where(scale > 0, scale, np.maximum(changes.std(axis=0), 1e-30))
     scores = np.clip(changes / scale, -_LARGEST_SCORE, _LARGEST_SCORE)
     energy = np.square(scores).mean(axis=1)
-    left = np.square(_unexplained(scores, energy))
-    foreign = left.mean(axis=1)
+    foreign = np.square(_unexplained(scores, energy)).mean(axis=1)
     excess = (foreign - np.median(foreign)) / max(float(np.median(energy)), 1e-3)
     anatomy = _correlations(values[rest], usual)
     beside = neighbours[rest] - _quantile(neighbours[rest], 0.5)
@@ -124,5 +134,5 @@ def judge_volumes(
         own = basis[rest].astype(np.float32)
         is_out = _passing(is_out, own @ (own.T @ np.where(is_noise[:, None], 0, scores)))
     blank[rest], outlying[rest], good = is_noise, is_out, ~(is_noise | is_out)
-    noise = np.median(scale * np.sqrt(left[good].mean(axis=0)))
-    return Judged(blank, outlying, float(noise), float(np.maximum(excess[good] - 0.5, 0).mean()))
+    spikes = float(np.maximum(excess[good] - 0.5, 0).mean())
+    return Judged(blank, outlying, _noise(scores[good], scale), spikes)

@@ -18,7 +18,7 @@ from lica_nipype.stats.models.families import measure_table
 
 Visit = Mapping[str, Any]
 
-_LEVEL = 0.01
+_LEVEL = 0.005
 _SHARE_OF_SCANS = 0.3
 """A sidecar's value is named if it is this much more common on one side of a contrast."""
 _SAME_NUMBER = 0.03
