@@ -59,16 +59,18 @@ class HeldRun:
         table = Table(Path(self.name), tuple(self.confounds), tuple(rows))
         return confounds_in(table, strategy, len(self.series))
 
-    def denoised(self, settings: Settings) -> DenoisedRun:
-        """Censor, regress, filter and smooth the run."""
+    def planned(self, settings: Settings) -> PlannedRun:
         denoising, present = settings.denoising, np.ones(len(self.series), bool)
         confounds = self._confounds(denoising.nuisance_regressors)
         planned = plan_frames(
             RunFiles(Path(self.name)), denoising, self.repetition_time, confounds, present, ~present
         )
-        run = PlannedRun("", planned[0], denoising.options(), [], planned[1], present)
-        series = self.series.astype(np.float32)
-        return denoise_series(series, self.mask, run, Smoothing(denoising.smoothing))
+        return PlannedRun("", planned[0], denoising.options(), [], planned[1], present)
+
+    def denoised(self, settings: Settings) -> DenoisedRun:
+        """Censor, regress, filter and smooth the run."""
+        series, smoothing = self.series.astype(np.float32), Smoothing(settings.denoising.smoothing)
+        return denoise_series(series, self.mask, self.planned(settings), smoothing)
 
 
 def reduce_held(run: DenoisedRun, settings: Settings) -> HeldReduction:

@@ -8,7 +8,7 @@ import pytest
 from scipy.ndimage import gaussian_filter1d
 
 from lica_nipype.denoise.operator import Nuisance
-from lica_nipype.denoise.screening import bad_volumes
+from lica_nipype.denoise.volumes import judge_volumes
 from tests.command.pipelines import AS_IT_IS, run_plainly, write_xcpd
 from tests.command.studies import Study, edit_image, edit_table
 
@@ -82,7 +82,8 @@ def test_a_rough_change_is_noise_only_if_it_does_not_last(left_by_next, censored
     anatomy = rng.normal(1000, 150, 3000)
     series = anatomy + 20 * gaussian_filter1d(rng.normal(size=(60, 3000)), 2)
     series[30:] += np.outer(left_by_next ** np.arange(30), rng.normal(0, 60, 3000))
-    assert np.flatnonzero(bad_volumes(series, np.ones(60, bool))).tolist() == censored
+    judged = judge_volumes(series[:, :-1], series[:, 1:], np.empty((0, 2999), int), np.eye(60))
+    assert np.flatnonzero(judged.blank).tolist() == censored
 
 
 def test_a_run_that_is_mostly_blank_is_left_out(study):
