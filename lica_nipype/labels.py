@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import chain, count
 
-LABEL = r"[A-Za-z0-9+]+"
+KEY, LABEL = r"[a-z][A-Za-z0-9]*", r"[A-Za-z0-9+]+"
 STUDY_ENTITIES = ("task", "space", "cohort", "res", "den")
 """The entities that all runs of a study share, and that name the group's files."""
 
@@ -14,7 +14,7 @@ MAX_NAME_LENGTH = 60
 
 _SIGNS = {"+": "plus", "-": "minus", "<": "under", ">": "over", "=": "equal", ".": "point"}
 _FORMULA = re.compile(r"\s*(?![-+]?[\d.]+\Z)[-+=@].", re.DOTALL)
-_PAIR = re.compile(rf"([a-z]+)-({LABEL})")
+_PAIR = re.compile(rf"({KEY})-({LABEL})")
 _INDICES = frozenset({"run", "echo", "res", "cohort", "chunk", "flip", "inv"})
 
 
@@ -35,6 +35,15 @@ def parse_entities(name: str) -> dict[str, str]:
     """
     parts = name.rpartition("/")[2].partition(".")[0].split("_")
     return with_cohort({match[1]: match[2] for match in map(_PAIR.fullmatch, parts) if match})
+
+
+def is_regressed(name: str) -> bool:
+    """Return whether a series' name says that nuisance signals have been removed from it.
+
+    C-PAC names its strategy in `reg`. It and XCP-D also say so in `desc`.
+    """
+    own = parse_entities(name)
+    return "reg" in own or own.get("desc", "").startswith(("denoised", "interpolated", "cleaned"))
 
 
 def plain_label(key: str, label: str) -> str:

@@ -18,6 +18,7 @@ from lica_nipype.arrays import BoolArray, FloatArray
 from lica_nipype.errors import InputError
 from lica_nipype.files import require_content
 from lica_nipype.images.cifti import open_cifti, open_stream
+from lica_nipype.images.formats import why_unread
 from lica_nipype.images.grid import Grid, Mask, SurfaceGrid, VolumeGrid, check_resamplable, mask_on
 
 MAX_LOCATIONS = 2**25
@@ -140,7 +141,7 @@ def _open_volume(path: Path, start: bytes) -> tuple[Any, ...]:
     """Parse the header alone, which is several times quicker than `nibabel.load`."""
     refusal = f"{path} is not a NIfTI image of real numbers. Give a .nii or .nii.gz file."
     if not path.name.lower().endswith((".nii", ".nii.gz")):
-        raise InputError(refusal)
+        raise InputError(why_unread([path]) or refusal)
     kind = nib.Nifti2Header if nib.Nifti2Header.may_contain_header(start) else nib.Nifti1Header
     header: Any = kind(start[: kind.sizeof_hdr])
     if header.get_data_dtype().kind not in "iuf" or header["magic"] != kind.single_magic:

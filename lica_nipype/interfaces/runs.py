@@ -13,7 +13,7 @@ from lica_nipype.images.cifti import is_series
 from lica_nipype.inputs.scans.companions import find_sidecar
 from lica_nipype.inputs.scans.runs import DETAILS, RunFiles
 from lica_nipype.interfaces.base import ForVolumes, Inputs, StageInterface, with_settings
-from lica_nipype.labels import parse_entities, plain_label
+from lica_nipype.labels import is_regressed, parse_entities, plain_label
 from lica_nipype.settings import Denoising
 from lica_nipype.stages.denoise import Smoothing
 from lica_nipype.store.keys import key_of
@@ -89,8 +89,8 @@ class RunInterface(StageInterface):
         kinds, found = ("bold", "confounds", "sidecar", "outliers"), []
         paths = zip(*(self._paths(f"{kind}_files") for kind in kinds), strict=True)
         for own, details in zip(paths, self._each("run_details"), strict=True):
-            is_xcpd = parse_entities(own[0].name).get("desc") == "denoised"
-            usual = {"repetition_time": self._given("repetition_time"), "is_denoised": is_xcpd}
+            step = self._given("repetition_time")
+            usual = {"repetition_time": step, "is_denoised": is_regressed(own[0].name)}
             run = RunFiles(*own, **usual | (details or {}))
             is_timed = run.sidecar or run.repetition_time is not None
             found.append(run if is_timed else replace(run, sidecar=find_sidecar(run.bold)))

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from lica_nipype.errors import InputError, Problems, warn
 from lica_nipype.files import list_folder
+from lica_nipype.images.formats import unread_format, ways_round
 from lica_nipype.inputs.ledger.entries import (
     ASKED_FOR,
     BOLD,
@@ -20,17 +21,15 @@ from lica_nipype.inputs.ledger.entries import (
 )
 from lica_nipype.inputs.ledger.excluded import ExclusionList, describe_exclusion
 from lica_nipype.inputs.scans.discovery import Dataset, Run
-from lica_nipype.inputs.scans.layout import entity_keys, is_preprocessed
+from lica_nipype.inputs.scans.layout import is_preprocessed
 from lica_nipype.inputs.tables.losses import NOT_PREPROCESSED
-from lica_nipype.labels import LABEL, parse_entities, plain_label, visit_name
+from lica_nipype.labels import KEY, LABEL, parse_entities, plain_label, visit_name
 from lica_nipype.phrases import some
 from lica_nipype.settings import Settings
 
-_IMAGE = re.compile(
-    r"[^.].*(?:bold(?!ref)|_preproc|dtseries).*\.(?:nii|gii)(?:\.gz)?", re.IGNORECASE
-)
+_SERIES = re.compile(r"[^.].*(?:bold(?!ref)|_preproc|dtseries)", re.IGNORECASE)
 _NOT_BOLD = re.compile(r"mask|_T[12]w\.|_[dp]seg|\.[dp](?:scalar|label|conn)|\.ptseries|_stat-")
-_VALID_NAME = re.compile(rf"(?:[a-z]+-{LABEL}_|bold_)+(?:bold|preproc)(?:\.[a-z]+)+")
+_VALID_NAME = re.compile(rf"(?:{KEY}-{LABEL}_|bold_)+(?:bold|preproc)(?:\.[a-z]+)+")
 _NOT_FUNCTIONAL = frozenset({"anat", "figures", "log", "logs", "fmap", "dwi", "perf", "pet", "xfm"})
 
 
@@ -154,11 +153,11 @@ class _Stock:
         usual, name = self.usual.entities, path.name
         if name.endswith(".tsv"):
             return Cause.UNPROCESSED, "there are confounds, but no preprocessed BOLD"
-        is_valid = _VALID_NAME.fullmatch(name) and own.keys() <= {*entity_keys().values()}
+        unread = unread_format(name)
         if self.dataset.unselected is not None:
             is_other = own.get("task", usual["task"]) != usual["task"]
             return Cause.CHOSEN_TASK if is_other else Cause.UNPROCESSED, "not listed in --scans"
-        if not (is_valid and is_own and "task" in own):
+        if not ((unread or _VALID_NAME.fullmatch(name)) and is_own and "task" in own):
             return Cause.NAME, "the file's name is not valid BIDS, or disagrees with its folder"
         if own["task"] != usual["task"]:
             cause = Cause.CHOSEN_TASK if self.selection.task_id else Cause.TASK
@@ -167,10 +166,11 @@ class _Stock:
             return Cause.UNPROCESSED, NOT_PREPROCESSED
         if path in self.dataset.passed_over:
             return Cause.REDUNDANT, self.dataset.passed_over[path]
-        kind = "gifti" if ".gii" in name else "cifti" if ".dtseries." in name else "nifti"
+        kind = unread or ("cifti" if ".dtseries." in name else "nifti")
         if kind != self.selection.file_format:
             return Cause.OTHER_KIND, f"the BOLD is {kind}, not {self.selection.file_format}"
-        if not is_preprocessed(path) or (own.get("desc") == "denoised") != self.usual.is_denoised:
+        is_xcpd = "_desc-denoised_" in self.usual.bold.name
+        if not is_preprocessed(path) or (own.get("desc") == "denoised") != is_xcpd:
             return (
                 Cause.OTHER_KIND,
                 f"the BOLD has {_pair(own, 'desc')}, not "
@@ -185,9 +185,9 @@ class _Stock:
 
 
 def _is_bold(name: str) -> bool:
-    return bool(
-        (".nii" in name or ".gii" in name) and _IMAGE.fullmatch(name) and not _NOT_BOLD.search(name)
-    )
+    if not _SERIES.match(name) or _NOT_BOLD.search(name):
+        return False
+    return name.endswith((".nii", ".nii.gz")) or bool(unread_format(name))
 
 
 def _pair(entities: Mapping[str, str], key: str) -> str:
@@ -298,5 +298,5 @@ def _announce(
             words = "excluded by --exclude" if entry.cause is Cause.EXCLUDED else str(entry.reason)
             lost[Cause(entry.cause or 0), words].append(name)
     for (cause, reason), names in lost.items():
-        remedy = _REMEDIES.get(cause, "").format(folder=dataset.preprocessed)
+        remedy = ways_round(reason) or _REMEDIES.get(cause, "").format(folder=dataset.preprocessed)
         warn(f"Not analysed ({reason}): {some(names, 12)}.{remedy}")

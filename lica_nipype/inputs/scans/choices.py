@@ -1,12 +1,14 @@
 """Narrowing a study's BOLD files to one task, one space and one file an acquisition."""
 
+import json
 import re
 from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 
-from lica_nipype.errors import InputError, Problems, warn
-from lica_nipype.inputs.scans.layout import IndexedFile
+from lica_nipype.errors import InputError, warn
+from lica_nipype.images.formats import why_unread
+from lica_nipype.inputs.scans.layout import IndexedFile, functional_files
 from lica_nipype.labels import LABEL, natural_key, plain_label, with_cohort
 from lica_nipype.phrases import some
 
@@ -63,7 +65,9 @@ def _one(
     chosen = asked or (next(iter(found)) if len(found) == 1 else default)
     if chosen not in found:
         cause = f"no BOLD with {key}-{asked}" if asked else f"BOLD with several {key}s"
-        raise InputError(f"{root} holds {cause}. Choose among {_listed(found)} with {option}.")
+        unread = why_unread(x for x in functional_files(root) if f"_{key}-{asked}_" in x.name)
+        remedy = f"Choose among {_listed(found)} with {option}. {unread}".strip()
+        raise InputError(f"{root} holds {cause}. {remedy}")
     return [bold for bold in bolds if bold.entities[key] == chosen]
 
 
@@ -109,9 +113,13 @@ def _of_modifier(
 
 
 def acquisition(bold: IndexedFile) -> tuple[object, ...]:
-    """Return the labels that tell one scan from another. A name without `run` is the first run."""
-    keys = ("sub", "ses", "acq", "ce", "dir")
-    return (*(bold.label(key) for key in keys), bold.label("run") or "1")
+    """Return the labels that tell one scan from another. Any other entity tells its versions apart.
+
+    A name without `run` is the first run, except in XCP-D's output, where it is another one.
+    """
+    first = None if "_desc-denoised" in bold.path.name else "1"
+    keys = ("sub", "ses", "task", "acq", "ce", "dir")
+    return (*(bold.label(key) for key in keys), bold.label("run") or first)
 
 
 def once_each(bolds: list[IndexedFile]) -> tuple[list[IndexedFile], dict[Path, str]]:
@@ -119,22 +127,21 @@ def once_each(bolds: list[IndexedFile]) -> tuple[list[IndexedFile], dict[Path, s
     versions = defaultdict(list)
     for bold in bolds:
         versions[acquisition(bold)].append(bold)
-    problems = Problems()
-    kept: list[IndexedFile] = []
+    kept: list[list[IndexedFile]] = []
     passed_over: dict[str, list[Path]] = defaultdict(list)
     for group in versions.values():
         reasons = [_redundant(bold, group) for bold in group]
-        left = [bold for bold, reason in zip(group, reasons, strict=True) if not reason]
+        if left := [bold for bold, reason in zip(group, reasons, strict=True) if not reason]:
+            kept.append(left)
         for bold, reason in zip(group, reasons, strict=True):
             if reason:
                 passed_over[reason].append(bold.path)
-        if len(left) > 1:
-            problems.add(_twice(left))
-        kept += left
-    problems.raise_any()
+    if any(len(group) > 1 for group in kept):
+        raise _which_is_meant(kept)
     for reason, paths in passed_over.items():
         warn(f"Not used, since {reason}: {some(paths, limit=2)}.")
-    return kept, {path: reason for reason, paths in passed_over.items() for path in paths}
+    unused = {path: reason for reason, paths in passed_over.items() for path in paths}
+    return [bold for [bold] in kept], unused
 
 
 def _redundant(bold: IndexedFile, group: list[IndexedFile]) -> str | None:
@@ -148,15 +155,41 @@ def _redundant(bold: IndexedFile, group: list[IndexedFile]) -> str | None:
     return None
 
 
-def _twice(bolds: list[IndexedFile]) -> str:
+def differing_keys(bolds: list[IndexedFile]) -> list[str]:
+    """Return the keys of the entities on which the files do not agree."""
     keys = dict.fromkeys(key for bold in bolds for key in bold.entities)
-    differing = [key for key in keys if len({bold.label(key) for bold in bolds}) > 1]
-    remedy = "Move all but one out of the data set"
-    if differing:
-        key = differing[0]
-        label = next(bold.entities[key] for bold in bolds if key in bold.entities)
-        remedy += (
-            f', or choose with a --bids-filter-file such as {{"bold": {{"{key}": "{label}"}}}}'
-        )
-    names = some(bold.path.name for bold in bolds)
-    return f"{bolds[0].path.parent} holds the same run more than once: {names}. {remedy}."
+    return [key for key in keys if len({bold.label(key) for bold in bolds}) > 1]
+
+
+def _one_of_each(
+    runs: list[list[IndexedFile]], keys: list[str]
+) -> dict[str, list[str | None]] | None:
+    """Return a filter on `keys` that leaves every run exactly one version, if one is found."""
+    labels: dict[str, list[str | None]] = {key: [] for key in keys}
+
+    def count(versions: list[IndexedFile]) -> int:
+        return sum(all(bold.label(key) in labels[key] for key in keys) for bold in versions)
+
+    for versions in sorted(runs, key=len):
+        for key in () if count(versions) else keys:
+            labels[key] = list(dict.fromkeys([*labels[key], versions[0].label(key)]))
+    return labels if all(count(versions) == 1 for versions in runs) else None
+
+
+def _which_is_meant(runs: list[list[IndexedFile]]) -> InputError:
+    """Return the refusal of `runs`, of which some have several versions."""
+    first, *others = repeated = [versions for versions in runs if len(versions) > 1]
+    keys = list(dict.fromkeys(key for versions in repeated for key in differing_keys(versions)))
+    remedy = "List one file of each run with --scans, or move the others out of the data set."
+    if labels := _one_of_each(runs, keys):
+        query = json.dumps({"bold": {k: x[0] if len(x) == 1 else x for k, x in labels.items()}})
+        remedy = f"Choose with a --bids-filter-file such as {query}. Or l{remedy[1:]}"
+    folders = some(dict.fromkeys(versions[0].path.parent for versions in others), 2)
+    return InputError(
+        f"{first[0].path.parent} holds the same run more than once: "
+        f"{some(bold.path.name for bold in first)}. "
+        + f"So it is with other runs, in {folders}. "
+        * bool(others)
+        + f"Which {some(keys) or 'file'} is meant? {remedy} Files that are different acquisitions "
+        "need different run- numbers."
+    )

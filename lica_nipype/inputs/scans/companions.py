@@ -1,7 +1,8 @@
 """The mask, confounds and sidecar that belong to a BOLD file.
 
 pybids' nearest match accepts a file whose entities are a subset of the run's, which can be another
-run's file. So masks and confounds must have the run's own entities.
+run's file. So masks and confounds must have the run's own BIDS entities. They may lack one that
+BIDS does not know, such as `reg`, which the versions of a run do not share.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,7 +10,7 @@ from pathlib import Path
 
 from lica_nipype.errors import warn
 from lica_nipype.files import read_json
-from lica_nipype.inputs.scans.layout import IndexedFile, files_in
+from lica_nipype.inputs.scans.layout import IndexedFile, entity_keys, files_in
 from lica_nipype.labels import parse_entities, plain_label
 from lica_nipype.phrases import some
 
@@ -20,7 +21,28 @@ def _plain(entities: Mapping[str, str]) -> dict[str, str]:
     return {key: plain_label(key, label) for key, label in entities.items()}
 
 
+def _unknown(file: IndexedFile) -> set[tuple[str, str]]:
+    return {pair for pair in file.entities.items() if pair[0] not in entity_keys().values()}
+
+
+def _is_plainer(other: IndexedFile, bold: IndexedFile) -> bool:
+    """Return whether two names differ only in that `other` lacks some unknown entities."""
+    differing = other.entities.items() ^ bold.entities.items()
+    return bool(differing) and differing <= _unknown(bold)
+
+
 def _companion(
+    bold: IndexedFile, candidates: Sequence[IndexedFile], ignored: tuple[str, ...]
+) -> Path | None:
+    extra = _unknown(bold)
+    shared = {frozenset(own) for own in map(_unknown, candidates) if own <= extra}
+    for own in sorted(shared, key=lambda own: (-len(own), sorted(own))):
+        if found := _matching(bold, candidates, (*ignored, *dict(extra - own))):
+            return found
+    return None
+
+
+def _matching(
     bold: IndexedFile, candidates: Sequence[IndexedFile], ignored: tuple[str, ...]
 ) -> Path | None:
     own = {key: label for key, label in bold.entities.items() if key not in ignored}
@@ -54,9 +76,12 @@ def find_mask(bold: IndexedFile, masks: Sequence[IndexedFile]) -> Path | None:
     return None if bold.file_format == "cifti" else _companion(bold, masks, ())
 
 
-def find_confounds(bold: IndexedFile, tables: Sequence[IndexedFile]) -> Path | None:
-    """Return a run's confounds, among the `tables` of its folder."""
-    return _companion(bold, tables, _GRID_KEYS)
+def find_confounds(
+    bold: IndexedFile, tables: Sequence[IndexedFile], bolds: Sequence[IndexedFile]
+) -> Path | None:
+    """Return a run's table among the `tables` of its folder, but never another version's own."""
+    others = [_unknown(x) for x in bolds if _is_plainer(x, bold)]
+    return _companion(bold, [x for x in tables if _unknown(x) not in others], _GRID_KEYS)
 
 
 def _stem(path: Path) -> str:

@@ -12,11 +12,11 @@ from lica_nipype.inputs.scans import choices
 from lica_nipype.inputs.scans.companions import find_confounds, find_mask, find_sidecar
 from lica_nipype.inputs.scans.filters import Filter, apply_filter, read_filter
 from lica_nipype.inputs.scans.indexing import index_study
-from lica_nipype.inputs.scans.layout import IndexedFile, entity_keys, find_files, list_subjects
+from lica_nipype.inputs.scans.layout import IndexedFile, find_files, list_subjects
 from lica_nipype.inputs.scans.roots import absolute, find_preprocessed, no_runs, roots_around
 from lica_nipype.inputs.scans.runs import RunFiles
-from lica_nipype.inputs.scans.xcpd import without_concatenations
-from lica_nipype.labels import Labels, natural_key, parse_entities
+from lica_nipype.inputs.scans.xcpd import concatenations
+from lica_nipype.labels import Labels, is_regressed, natural_key, parse_entities
 from lica_nipype.phrases import some
 from lica_nipype.settings import Selection
 
@@ -54,7 +54,7 @@ class Dataset:
 
 
 def discover(source: Path | BIDSLayout, selection: Selection, may_save: bool = True) -> Dataset:
-    """Find the selected runs in a folder or a layout. No image is opened.
+    """Find the selected runs in a folder or a layout. No voxel is read.
 
     The task and space are chosen from the whole study, so that a job for one person and the job
     for the group agree. `may_save` allows an index to be saved in --bids-database-dir.
@@ -72,7 +72,7 @@ def discover(source: Path | BIDSLayout, selection: Selection, may_save: bool = T
     people = resolve_labels("sub", selection.participant_label, everyone, folder, problems)
     layout = index_study(folder, list(people), selection, problems, given, may_save)
     files = find_files(layout)
-    is_denoised = not files["bold"]
+    is_xcpd = not files["bold"]
     found = [x for x in files["bold"] or files["denoised"] if {"sub", "task"} <= x.entities.keys()]
     if not found:
         raise no_runs(str(folder), [folder])
@@ -83,13 +83,12 @@ def discover(source: Path | BIDSLayout, selection: Selection, may_save: bool = T
         return (not people or subject in people) and (not sessions or session in sessions)
 
     with problems.gather():
-        of_task = _of_task(_without_strays(found), bold_filter, layout, selection, folder)
+        of_task = _of_task(_without_strays(found), bold_filter, selection, folder)
         study = choices.of_space(of_task, selection.space, folder)
         _require_runs(people, study, folder, problems)
         selected = [bold for bold in study if is_selected(bold)]
-        single = without_concatenations(selected) if is_denoised else selected
-        bolds, passed_over = choices.once_each(single)
-        joined = {bold.path for bold in selected} - {bold.path for bold in single}
+        joined = set(concatenations(selected) if is_xcpd else ())
+        bolds, passed_over = choices.once_each([x for x in selected if x.path not in joined])
         passed_over |= dict.fromkeys(joined, "it joins runs that are used one by one")
         _require_one_layout(bolds, folder)
     problems.raise_any()
@@ -99,7 +98,8 @@ def discover(source: Path | BIDSLayout, selection: Selection, may_save: bool = T
             "sessions. Check --participant-label and --session-label."
         )
     warn_of_twins([bold.entities for bold in study], folder)
-    runs = _with_companions(sorted(bolds, key=_order), files, folder, is_denoised)
+    runs = _with_companions(sorted(bolds, key=_order), files, folder, is_xcpd)
+    runs = tuple(spare_denoised(runs, folder))
     return Dataset(folder, roots_around(root, [folder]), runs, passed_over, people, sessions)
 
 
@@ -128,28 +128,22 @@ def _sessions(bolds: list[IndexedFile]) -> list[str]:
 
 
 def _is_stray(bold: IndexedFile) -> bool:
-    """Return whether a file lies in another visit's folder, or has an entity that BIDS lacks."""
+    """Return whether a file lies in another visit's folder."""
     (subject, session), parents = bold.visit, bold.path.parts[-4:-2]
-    is_placed = parents[-1] == f"sub-{subject}" or parents == (f"sub-{subject}", f"ses-{session}")
-    return not (is_placed and parse_entities(bold.path.name).keys() <= set(entity_keys().values()))
+    return parents[-1] != f"sub-{subject}" and parents != (f"sub-{subject}", f"ses-{session}")
 
 
 def _without_strays(bolds: list[IndexedFile]) -> list[IndexedFile]:
     if strays := {bold.path: None for bold in bolds if _is_stray(bold)}:
         warn(
-            "Not used, since the name disagrees with its sub- or ses- folder or has an entity "
-            f"that BIDS lacks: {some(strays, limit=3)}. Rename any that "
-            "belong to the study."
+            "Not used, since the name disagrees with its sub- or ses- folder: "
+            f"{some(strays, limit=3)}. Rename any that belong to the study."
         )
     return [bold for bold in bolds if bold.path not in strays]
 
 
 def _of_task(
-    bolds: list[IndexedFile],
-    bold_filter: Filter,
-    layout: BIDSLayout,
-    selection: Selection,
-    folder: Path,
+    bolds: list[IndexedFile], bold_filter: Filter, selection: Selection, folder: Path
 ) -> list[IndexedFile]:
     if not bolds:
         raise InputError(
@@ -157,12 +151,7 @@ def _of_task(
             "Restore fMRIPrep's names."
         )
     bolds = choices.of_format(bolds, selection.file_format, folder)
-    accepted = apply_filter(bold_filter, layout, bolds)
-    if not accepted:
-        raise InputError(
-            f"{selection.bids_filter_file} matches no preprocessed BOLD in {folder}. Compare its "
-            f"labels with a name such as {bolds[0].path.name}."
-        )
+    accepted = apply_filter(bold_filter, str(selection.bids_filter_file), bolds)
     return choices.of_task(accepted, selection.task_id, folder)
 
 
@@ -193,11 +182,36 @@ def _require_one_layout(bolds: list[IndexedFile], folder: Path) -> None:
 def warn_of_twins(runs: Sequence[Mapping[str, str]], place: Path) -> None:
     """Warn of labels, among the runs' entities, that differ only in their spelling."""
     for key, kind in (("sub", "people"), ("ses", "visits")):
-        if twins := Labels(key, [run[key] for run in runs if key in run]).twins():
+        if twins := Labels(key, sorted(run[key] for run in runs if key in run)).twins():
             warn(
                 f"In {place}, {some(twins)} count as different {kind}. If they are the same, "
                 "spell them alike."
             )
+
+
+def spare_denoised(runs: Sequence[Run], place: Path) -> list[Run]:
+    """Keep the study's denoising from the runs that came denoised, and warn of any mixture."""
+    denoised = [run for run in runs if run.is_denoised]
+    if is_mixed := 0 < len(denoised) < len(runs):
+        warn(
+            f"Some scans of {place} are denoised here, and others, which came denoised or without "
+            f"confounds ({some((run.source for run in denoised), 3)}), are taken as they are. A "
+            "difference between the two kinds can pass for an effect."
+        )
+    if len(strategies := {parse_entities(x.bold.name).get("reg") for x in denoised} - {None}) > 1:
+        warn(
+            f"The scans of {place} were regressed by different strategies "
+            f"({some(sorted(f'reg-{x}' for x in strategies))}), and that can pass for an effect. "
+            "Use one strategy for all of them."
+        )
+    tabled = [x.source for x in denoised if x.confounds and "_motion." not in x.confounds.name]
+    if tabled:
+        warn(
+            f"By their names, some scans of {place} have been regressed already "
+            f"({some(tabled, 2)}). Their confounds give the head motion, and are not removed again "
+            "by default."
+        )
+    return [replace(run, is_spared=is_mixed and run.is_denoised) for run in runs]
 
 
 def _order(bold: IndexedFile) -> tuple[object, ...]:
@@ -206,7 +220,7 @@ def _order(bold: IndexedFile) -> tuple[object, ...]:
 
 
 def _with_companions(
-    bolds: list[IndexedFile], files: dict[str, list[IndexedFile]], root: Path, is_denoised: bool
+    bolds: list[IndexedFile], files: dict[str, list[IndexedFile]], root: Path, is_xcpd: bool
 ) -> tuple[Run, ...]:
     placed: dict[tuple[str, Path], list[IndexedFile]] = defaultdict(list)
     for kind, own in files.items():
@@ -221,15 +235,18 @@ def _with_companions(
             for kind in ("sidecar", "bold", "denoised")
             for x in placed[kind, f]
         ]
+
+        def table(kind: str) -> Path | None:
+            bolds = placed["denoised" if is_xcpd else "bold", folders[0]]
+            return find_confounds(bold, placed[kind, folders[0]], bolds)
+
         return Run(
             entities=bold.entities,
             bold=bold.path,
             mask=find_mask(bold, placed["mask", folders[0]]),
-            confounds=find_confounds(
-                bold, placed["motion" if is_denoised else "confounds", folders[0]]
-            ),
-            outliers=find_confounds(bold, placed["outliers", folders[0]]) if is_denoised else None,
-            is_denoised=is_denoised,
+            confounds=table("motion" if is_xcpd else "confounds"),
+            outliers=table("outliers") if is_xcpd else None,
+            is_denoised=is_regressed(bold.path.name),
             sidecar=find_sidecar(bold.path, nearby),
         )
 

@@ -35,15 +35,23 @@ def _list_study(
 
 
 def _without_other_spaces(files: list[Path], selection: Selection) -> list[Path]:
-    """Drop the masks and sidecars of spaces that will not be chosen, since indexing is slow."""
+    """Drop the masks and sidecars of spaces that will not be chosen, since indexing is slow.
+
+    That is sure only for a run that has the space which is asked for, or else the default one.
+    """
+    if selection.bids_filter_file and not selection.space:  # The filter may choose any space.
+        return files
     space = parse_space(selection.space)[0] or DEFAULT_SPACES[selection.file_format]
     own = re.compile(rf"_space-{re.escape(space)}(_|\+[0-9])")
-    if not any(own.search(path.name) and layouts.is_preprocessed(path) for path in files):
-        return files
+
+    def run(path: Path) -> str:
+        return path.name.partition("_space-")[0]
+
+    settled = {run(x) for x in files if own.search(x.name) and layouts.is_preprocessed(x)}
     return [
-        path
-        for path in files
-        if "_space-" not in path.name or own.search(path.name) or layouts.is_preprocessed(path)
+        x
+        for x in files
+        if run(x) not in settled or own.search(x.name) or layouts.is_preprocessed(x)
     ]
 
 

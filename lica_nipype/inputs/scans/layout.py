@@ -4,17 +4,16 @@ import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 from bids.config import get_option
 from bids.layout import BIDSLayout, BIDSLayoutIndexer
-from bids.layout.models import Tag
 
 from lica_nipype.errors import InputError
 from lica_nipype.files import list_folder, read_json
-from lica_nipype.labels import LABEL, natural_key, plain_label, with_cohort
+from lica_nipype.labels import KEY, LABEL, natural_key, parse_entities, plain_label
 
 _NIFTI, _CIFTI = [".nii", ".nii.gz"], [".dtseries.nii", ".dtseries.nii.gz"]
 # The last of several queries finds the names that fMRIPrep used up to version 1.1. XCP-D writes
@@ -37,7 +36,7 @@ QUERIES: dict[str, list[dict[str, Any]]] = {
 }
 # Indexing is slow, so only the files that one of the queries could find are indexed.
 _WORTH_INDEXING = re.compile(
-    rf"(?:[a-z]+-{LABEL}_|bold_)*(?:(?:bold|preproc)(?:\.json|(?:\.dtseries)?\.nii(?:\.gz)?)"
+    rf"(?:{KEY}-{LABEL}_|bold_)*(?:(?:bold|preproc)(?:\.json|(?:\.dtseries)?\.nii(?:\.gz)?)"
     r"|(?:brain)?mask\.nii(?:\.gz)?|(?:timeseries|regressors|confounds|motion|outliers)\.tsv)"
 )
 _PREPROCESSED = re.compile(
@@ -52,7 +51,11 @@ class IndexedFile:
     """A file, with the entities of its name under their short keys, such as `sub`."""
 
     path: Path
-    entities: dict[str, str]
+
+    @cached_property
+    def entities(self) -> dict[str, str]:
+        """All but `desc`, and also those that pybids does not know."""
+        return {key: x for key, x in parse_entities(self.path.name).items() if key != "desc"}
 
     @property
     def file_format(self) -> str:
@@ -111,6 +114,14 @@ def list_files(root: Path, subject: str) -> Iterator[Path]:
     for folder in (person, *(person / f"ses-{label}" for label in _labels(person, "ses"))):
         yield from (path for path in files_in(folder) if path.suffix == ".json")
         yield from files_in(folder / "func")
+
+
+def functional_files(root: Path) -> Iterator[Path]:
+    """Yield the first few people's functional files of any name, to say why none is of use."""
+    for person in (root / f"sub-{subject}" for subject in list_subjects(root)[:5]):
+        for visit in (person, *(person / f"ses-{label}" for label in _labels(person, "ses"))):
+            for folder in (visit / "func", visit):
+                yield from (folder / name for name in list_folder(folder) if name[0] != ".")
 
 
 def is_preprocessed(path: Path) -> bool:
@@ -197,17 +208,11 @@ def save_layout(layout: BIDSLayout, database_dir: Path) -> None:
 
 def find_files(layout: BIDSLayout) -> dict[str, list[IndexedFile]]:
     """Return the files of each kind in `QUERIES`."""
-    keys = entity_keys()
-    entities: dict[str, dict[str, str]] = {}
-    # Asking each file for its entities would take one query a file.
-    for path, name, label in layout.session.query(Tag.file_path, Tag.entity_name, Tag._value):
-        if name in keys and name != "desc":
-            entities.setdefault(path, {})[keys[name]] = label
     return {
         kind: [
-            IndexedFile(Path(path), with_cohort(entities.get(path, {})))
+            IndexedFile(Path(path))
             for query in queries
-            for path in layout.get(return_type="file", **query)
+            for path in sorted(layout.get(return_type="file", **query))
         ]
         for kind, queries in QUERIES.items()
     }

@@ -8,17 +8,27 @@ from pathlib import Path
 
 from lica_nipype.errors import InputError, Problems, warn
 from lica_nipype.images.cifti import is_series
-from lica_nipype.inputs.scans.choices import DEFAULT_TASK, parse_space
+from lica_nipype.images.formats import why_unread
+from lica_nipype.inputs.scans.choices import DEFAULT_TASK, acquisition, differing_keys, parse_space
 from lica_nipype.inputs.scans.companions import find_sidecar
-from lica_nipype.inputs.scans.discovery import Dataset, Run, resolve_labels, warn_of_twins
+from lica_nipype.inputs.scans.discovery import (
+    Dataset,
+    Run,
+    resolve_labels,
+    spare_denoised,
+    warn_of_twins,
+)
+from lica_nipype.inputs.scans.layout import IndexedFile
 from lica_nipype.inputs.scans.roots import absolute, roots_around
 from lica_nipype.inputs.scans.runs import LONGEST_TR
+from lica_nipype.inputs.scans.xcpd import concatenations, tables_beside
 from lica_nipype.inputs.tables.listings import Listed, read_listing
 from lica_nipype.labels import (
     LABEL,
     STUDY_ENTITIES,
     Labels,
     is_another_number,
+    is_regressed,
     natural_key,
     parse_entities,
     plain_label,
@@ -38,9 +48,12 @@ def read_scans(bids_dir: Path, selection: Selection) -> Dataset:
     rows = read_listing(path, _COLUMNS, ("participant_id", "bold"), "--scans")
     if not rows:
         raise InputError(f"{path} lists no scan. Give a row for each run.")
+    if unread := why_unread(row.get(column) for row in rows for column in ("bold", "mask")):
+        raise InputError(f"In {path}, {unread} Then list the new files.")
     runs = Problems.each(lambda row: _run(row, root), rows)
     _check_together(rows, runs)
     shared = _shared_entities(runs, selection, path)
+    _check_once_each(runs, path)
     people, sessions = (
         resolve_labels(
             key, asked, list({x.entities[key] for x in runs if key in x.entities}), path, problems
@@ -49,14 +62,7 @@ def read_scans(bids_dir: Path, selection: Selection) -> Dataset:
     )
     problems.raise_any()
     # The whole table decides, so that one person's job and the group's job agree.
-    is_mixed = len({run.is_denoised for run in runs}) > 1
-    if is_mixed:
-        warn(
-            f"{path} gives confounds for some scans, which are denoised here, and none for others "
-            f"({some((run.source for run in runs if run.is_denoised), 3)}), which are taken as "
-            "they are. A difference between the two kinds can pass for an effect."
-        )
-    runs = [replace(run, is_spared=is_mixed and run.is_denoised) for run in _named(runs, shared)]
+    runs = spare_denoised(_named(runs, shared), path)
     chosen = [
         run
         for run in runs
@@ -103,15 +109,22 @@ def _run(row: Listed, root: Path) -> Run:
                 f"repetition_time is {text[:40]!r}. Give seconds, at most {LONGEST_TR:g}."
             )
     entities = _label(row, "participant_id", "sub") | _label(row, "session_id", "ses")
+    bold, confounds, outliers = paths["bold"], paths.get("confounds"), None
+    if is_regressed(bold.name):
+        motion, outliers = tables_beside(bold)
+        if confounds and confounds.name.endswith("_outliers.tsv"):
+            confounds, outliers = None, confounds
+        confounds = confounds or motion
     return Run(
-        paths["bold"],
-        paths.get("confounds"),
-        None if step else find_sidecar(paths["bold"]),
+        bold,
+        confounds,
+        None if step else find_sidecar(bold),
+        outliers,
         repetition_time=step,
-        is_denoised="confounds" not in paths,
+        is_denoised=not confounds or is_regressed(bold.name),
         listed_as=(row.get("bold"), entities),
         entities=entities,
-        mask=None if is_series(paths["bold"]) else paths.get("mask"),
+        mask=None if is_series(bold) else paths.get("mask"),
     )
 
 
@@ -168,6 +181,28 @@ def _check_together(rows: list[Listed], runs: list[Run]) -> None:
             "The table is followed. Check that its rows have not shifted."
         )
     warn_of_twins([run.entities for run in runs], rows[0].path)
+
+
+def _check_once_each(runs: list[Run], path: Path) -> None:
+    """Refuse rows whose BIDS names show that they hold the same run."""
+    visits, versions = defaultdict(list), defaultdict(list)
+    for run in runs:
+        bold, visit = IndexedFile(run.bold), (run.subject, run.session)
+        if bold.entities.keys() & {"task", "hash", "reg"}:
+            versions[visit, acquisition(bold)].append(bold)
+            visits[visit] += [bold] if is_regressed(run.bold.name) else []
+    problems = Problems()
+    for own in versions.values():
+        named = {frozenset(parse_entities(bold.path.name).items()) for bold in own}
+        if len(named) > 1 and "run" not in differing_keys(own):
+            problems.add(
+                f"{path} lists the same run more than once: {some(x.path.name for x in own)}. "
+                "List the one that is meant. Files that are different acquisitions need different "
+                "run- numbers."
+            )
+    for joined in (x for own in visits.values() for x in concatenations(own)):
+        problems.add(f"{path} lists {joined.name} beside the runs that it joins. Remove its row.")
+    problems.raise_any()
 
 
 def _shared_entities(runs: list[Run], selection: Selection, path: Path) -> dict[str, str]:

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from lica_nipype.errors import InputError
 from lica_nipype.files import list_folder
-from lica_nipype.inputs.scans.layout import holds_bold, list_files, list_subjects
+from lica_nipype.images.formats import why_unread
+from lica_nipype.inputs.scans.layout import functional_files, holds_bold
 from lica_nipype.labels import parse_entities
 from lica_nipype.phrases import some
 from lica_nipype.settings import Selection
@@ -66,9 +67,11 @@ def _check_folders(root: Path, given: list[Path]) -> None:
 
 def no_runs(places: str, folders: list[Path]) -> NoRunsError:
     """Return the error that `folders` hold no usable BOLD, naming any other kind that they hold."""
-    files = (x for f in folders for subject in list_subjects(f)[:5] for x in list_files(f, subject))
+    files = [path for folder in folders for path in functional_files(folder)]
     labels = (
-        parse_entities(x.name).get("desc") for x in files if re.search(r"_bold.*\.nii", x.name)
+        parse_entities(x.name).get("desc")
+        for x in files
+        if re.search(r"_bold(\.dtseries)?\.nii(\.gz)?$", x.name)
     )
     start = (
         f"There is no preprocessed BOLD (sub-*/[ses-*/]func/*_desc-preproc_bold.nii.gz) in {places}"
@@ -77,6 +80,11 @@ def no_runs(places: str, folders: list[Path]) -> NoRunsError:
         return NoRunsError(
             f"{start}, but there is BOLD with {some(others)}. To analyse those files, list them in "
             "a table and give it with --scans FILE."
+        )
+    if unread := why_unread(files):
+        return NoRunsError(
+            f"{start}. {unread} Images that are not named as fMRIPrep names them go in a table "
+            "for --scans."
         )
     return NoRunsError(
         f"{start}. Give fMRIPrep's or XCP-D's output folder as BIDS_DIR or with -d, or list "

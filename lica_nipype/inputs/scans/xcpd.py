@@ -1,6 +1,9 @@
 """What is particular to XCP-D's output: its tables of motion and outliers, and joined runs."""
 
 import re
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,31 +11,60 @@ import numpy as np
 
 from lica_nipype.arrays import BoolArray
 from lica_nipype.errors import InputError, warn
+from lica_nipype.files import list_folder, read_json
+from lica_nipype.images.reading import ImageFile
+from lica_nipype.inputs.scans.companions import find_confounds
 from lica_nipype.inputs.scans.confounds import Confounds, read_confounds
 from lica_nipype.inputs.scans.layout import IndexedFile
 from lica_nipype.inputs.tables.reading import cell, read_table
 from lica_nipype.settings import Denoising
+from lica_nipype.store.names import sidecar
 
 _FLAG = re.compile(r"[01]([.,]0*)?(e[+-]?0+)?|true|false", re.IGNORECASE)
 
 
-def without_concatenations(bolds: list[IndexedFile]) -> list[IndexedFile]:
-    """Drop the files in which XCP-D has joined a visit's runs. They lack `run`, or `dir`."""
+def concatenations(bolds: Sequence[IndexedFile]) -> list[Path]:
+    """Return the files in which XCP-D has joined others of `bolds`.
 
-    def rest(bold: IndexedFile) -> frozenset[tuple[str, str]]:
-        return frozenset(x for x in bold.entities.items() if x[0] not in ("run", "dir"))
-
-    parts: dict[frozenset[tuple[str, str]], set[str]] = {}
+    Such a file lacks `run` or `dir`, but so may an acquisition of its own.
+    """
+    alike = defaultdict(list)
     for bold in bolds:
-        parts.setdefault(rest(bold), set()).update(bold.entities.keys() & {"run", "dir"})
+        alike[frozenset(x for x in bold.entities.items() if x[0] not in ("run", "dir"))].append(
+            bold
+        )
+    return [
+        bold.path
+        for group in alike.values()
+        for bold in group
+        if (parts := [x.path for x in group if x.entities.items() > bold.entities.items()])
+        and _joins(bold.path, parts)
+    ]
 
-    def is_joined(bold: IndexedFile) -> bool:
-        if "dir" not in bold.entities or "run" in bold.entities:
-            return "run" not in bold.entities and bool(parts[rest(bold)])
-        return (rest(bold), bold.entities["dir"]) in numbered
 
-    numbered = {(rest(x), x.entities.get("dir")) for x in bolds if "run" in x.entities}
-    return [bold for bold in bolds if not is_joined(bold)]
+def _joins(whole: Path, parts: list[Path]) -> bool:
+    """Judge by the sidecar's Sources or, as XCP-D wrote none before 0.6, by the lengths."""
+    described = sidecar(whole)
+    if described.exists() and (sources := read_json(described).get("Sources")):
+        return "_desc-denoised" in str(sources)
+    with suppress(InputError):  # A file that cannot be read is refused when it is planned.
+        total, *lengths = (ImageFile.open(path).n_volumes for path in (whole, *parts))
+        return len(parts) > 1 and total == sum(lengths)
+    return False
+
+
+def tables_beside(bold: Path) -> tuple[Path | None, Path | None]:
+    """Return a denoised run's tables of motion and of outliers, as far as its folder has them."""
+    start = bold.name.partition("_")[0]
+    files = [
+        IndexedFile(bold.with_name(x)) for x in list_folder(bold.parent) if x.startswith(start)
+    ]
+    bolds = [x for x in files if "_bold." in x.path.name]
+    motion, outliers = (
+        find_confounds(IndexedFile(bold), [x for x in files if x.path.name.endswith(end)], bolds)
+        for end in ("_motion.tsv", "_outliers.tsv")
+    )
+    return motion, outliers
 
 
 def read_outliers(path: Path | None, n_volumes: int) -> tuple[BoolArray, BoolArray]:
