@@ -40,7 +40,9 @@ def _input(action: argparse.Action) -> dict[str, Any]:
         described["value-choices"] = list(choices)
     if isinstance(option.default, tuple):
         described["list"] = True
-        if action.nargs != "+":
+        if isinstance(action.nargs, int):
+            described |= {"min-list-entries": action.nargs, "max-list-entries": action.nargs}
+        elif action.nargs is None:  # Each item needs the flag again.
             described["list-separator"] = f" {described['command-line-flag']} "
     return described
 

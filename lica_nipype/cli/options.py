@@ -34,6 +34,11 @@ _RUNNING = {
     "clean_workdir": Option(False, "empty this analysis's work folder before and after the run"),
     "config_file": Option(None, "options in JSON, TOML or YAML; the command line wins", "FILE"),
     "dry_run": Option(False, "check the inputs and print the plan, but write nothing"),
+    "skip_bids_validation": Option(
+        False,
+        "accepted, as in other BIDS Apps; the validator is never run",
+        aliases=("--skip-bids-validator", "--skip_bids_validator"),
+    ),
     "write_graph": Option(False, "save the workflow's graph in logs/"),
 }
 

@@ -15,7 +15,7 @@ from lica_nipype.images.grid import Grid, Mask, SurfaceGrid, VolumeGrid
 from lica_nipype.images.reading import ImageFile
 from lica_nipype.images.surfaces import default_meshes, package_file
 
-_ADULT_MNI = ("MNI152", "MNI305", "MNIColin27", "ICBM152")
+_ADULT_MNI = ("MNI152", "MNI305", "MNIColin27", "ICBM152", "IXI549Space")  # The last is SPM's.
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,8 +55,11 @@ def _grid(index_map: bytes) -> SurfaceGrid | None:
     return SurfaceGrid(axis) if isinstance(axis, BrainModelAxis) else None
 
 
-def open_cifti(path: Path) -> tuple[SurfaceGrid, int, float | None, ArrayProxy, list[str]]:
-    """Return the grid, the number of rows, their time step, a proxy and the rows' names."""
+def _header(path: Path) -> tuple[Any, SurfaceGrid, Any]:
+    """Return the NIfTI header, the grid and the rows' axis.
+
+    The header is not checked: nibabel refuses the zero `pixdim` of some atlases, which is unused.
+    """
     with open_stream(path) as file:
         header = nib.Nifti2Header.from_fileobj(file, check=False)
     shape = header.get_data_shape()[4:]
@@ -72,9 +75,21 @@ def open_cifti(path: Path) -> tuple[SurfaceGrid, int, float | None, ArrayProxy, 
     rows = _axis(maps["0"])
     if shape != (len(rows), grid.size):
         raise ValueError(f"it holds {shape} values, but describes {(len(rows), grid.size)}")
-    proxy = ArrayProxy(path, header, mmap=False).reshape(shape)
+    return header, grid, rows
+
+
+def label_names(path: Path) -> dict[int, str]:
+    """Return the names of the labels of a dlabel file's first map. Other CIFTI files have none."""
+    tables = getattr(_header(path)[2], "label", [{}])
+    return {key: name for key, (name, _) in tables[0].items()}
+
+
+def open_cifti(path: Path) -> tuple[SurfaceGrid, int, float | None, ArrayProxy, list[str]]:
+    """Return the grid, the number of rows, their time step, a proxy and the rows' names."""
+    header, grid, rows = _header(path)
+    proxy = ArrayProxy(path, header, mmap=False).reshape((len(rows), grid.size))
     names = list(map(str, getattr(rows, "name", [])))
-    return grid, shape[0], getattr(rows, "step", None), proxy, names
+    return grid, len(rows), getattr(rows, "step", None), proxy, names
 
 
 def write_cifti(

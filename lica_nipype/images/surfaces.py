@@ -11,9 +11,9 @@ from xml.parsers.expat import ExpatError
 import nibabel as nib
 import numpy as np
 
-from lica_nipype.arrays import BoolArray
+from lica_nipype.arrays import BoolArray, FloatArray
 from lica_nipype.denoise.meshes import Mesh
-from lica_nipype.errors import InputError, Problems
+from lica_nipype.errors import InputError, Problems, warn
 from lica_nipype.files import require_content
 from lica_nipype.model.geometry import Geometry, Lattice, Sheet
 
@@ -100,6 +100,40 @@ def read_meshes(paths: Sequence[str], axis: Any) -> Meshes:
                 )
     problems.raise_any()
     return found
+
+
+def warn_of_wrong_mesh(series: FloatArray, axis: Any, meshes: Meshes, paths: Sequence[str]) -> None:
+    """Warn of --surfaces whose vertices are numbered otherwise than those of a run's `series`.
+
+    Neighbours on the right mesh correlate more than the typical pair of vertices does. That pair
+    is measured by what two halves of the run agree on, so that noise alone shows nothing.
+    """
+    rng, changes = np.random.default_rng(0), series[3:] - series[:-3]  # These have no drift.
+    for name, path in zip(CORTICES, paths, strict=True):
+        own = np.flatnonzero((axis.name == name) & np.isfinite(changes).all(axis=0))
+        halves = np.array_split(changes[:, own], 2)
+        varies = np.logical_and.reduce([np.any(half, axis=0) for half in halves])
+        if len(changes) < 20 or varies.sum() < 100:
+            continue
+        halves = [half[:, varies] - half[:, varies].mean(axis=1, keepdims=True) for half in halves]
+        halves = [half / np.maximum(np.linalg.norm(half, axis=0), 1e-30) for half in halves]
+        columns = np.full(len(meshes[name].points), -1)
+        columns[axis.vertex[own[varies]]] = np.arange(varies.sum())
+        edges = columns[meshes[name].edges]
+        edges = rng.permutation(edges[:, (edges >= 0).all(axis=0)], axis=1)[:, :20_000]
+        near, far = (
+            np.array([np.einsum("tn,tn->n", half[:, a], half[:, b]) for half in halves])
+            for a, b in (edges, (edges[0], rng.permutation(edges[1])))
+        )
+        agreed = far[0] * far[1]
+        if not edges.size or agreed.mean() < 6 * agreed.std() / np.sqrt(len(agreed)):
+            continue
+        if near.mean() < min(0.1, 0.75 * np.sqrt(agreed.mean())):
+            warn(
+                f"--surfaces {path} has the data's number of vertices, but seems to be another "
+                f"mesh: its neighbours hardly correlate (r = {near.mean():.2f}). Smoothing, "
+                f"regions and clusters would be wrong. {_REMEDY}"
+            )
 
 
 def default_meshes(axis: Any) -> Meshes:

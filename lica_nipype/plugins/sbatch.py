@@ -6,6 +6,7 @@ import re
 import shlex
 import shutil
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -79,16 +80,28 @@ class _Machine(NamedTuple):
     minutes: float
 
 
+def _reserved_megabytes() -> dict[str, int]:
+    """Return, by a computer's memory, how much of it is closed to jobs. `sinfo` does not say."""
+    reserved: dict[str, int] = {}
+    with suppress(SlurmError):  # Some sites hide their nodes.
+        for line in ask("scontrol", "-a", "-o", "show", "node", patience=120).splitlines():
+            found = dict(re.findall(r"\b(RealMemory|MemSpecLimit)=([0-9]+)", line))
+            total = found.get("RealMemory", "")
+            reserved[total] = max(reserved.get(total, 0), int(found.get("MemSpecLimit", 0)))
+    return reserved
+
+
 def _machines(partition: str | None) -> list[_Machine]:
     """Return each kind of computer in the partition, or in the default partition."""
     kinds: dict[str, set[_Machine]] = {}
-    for line in ask(
-        "sinfo", "-h", "--all", "--exact", "-o", "%P|%m|%c|%B|%l", patience=120
-    ).splitlines():
+    listing = ask("sinfo", "-h", "--all", "--exact", "-o", "%P|%m|%c|%B|%l", patience=120)
+    reserved = _reserved_megabytes()
+    for line in listing.splitlines():
         if match := re.fullmatch(r"([^|]+)\|([0-9]+)\+?\|([0-9]+)\+?\|(.*)\|(.*)", line.strip()):
             name, megabytes, cpus, most_cpus, time = match.groups()
             usable = min(int(cpus), int(most_cpus) if most_cpus.isdecimal() else math.inf)
-            machine = _Machine(int(megabytes), usable, parse_minutes(time) or math.inf)
+            memory = int(megabytes) - reserved.get(megabytes, 0)
+            machine = _Machine(memory, usable, parse_minutes(time) or math.inf)
             kinds.setdefault(name, set()).add(machine)
     names = {name.rstrip("*"): name for name in kinds}
     chosen = partition.split(",") if partition else [n[:-1] for n in kinds if n.endswith("*")]

@@ -33,6 +33,11 @@ _ENDINGS = {
     "COMPLETED": "ended without a report. Check that the work folder is on a shared disk",
     "GONE": "left the queue without a report",
 }
+# In these states a job stays in the queue, and does not run until someone releases it.
+_HELD = {
+    "SPECIAL_EXIT": "the cluster holds jobs that exit as it did. See its log, and run again",
+    "RESV_DEL_HOLD": "its reservation was deleted. Run again with another, or with none",
+}
 # Of the reasons for which a job waits, only those about the size of its request end the run.
 # Others may clear by themselves, so they are shown and the user decides.
 _TOO_LARGE = re.compile(
@@ -154,7 +159,9 @@ class SLURMPlugin(Supervised, plugins.SLURMPlugin):
             return False
         if own.state == "PENDING" and not _ORDINARY.fullmatch(own.reason):
             self._warn_once(f"A job is waiting, and SLURM gives this reason: {own.reason}.")
-        return own.state not in ENDED
+        if own.state == "REQUEUE_HOLD":
+            self._warn_once(f"A job is held (REQUEUE_HOLD). To go on: scontrol release {taskid}")
+        return own.state not in ENDED and own.state not in _HELD
 
     def _get_result(self, taskid: str) -> dict[str, Any] | None:
         if refusal := self._pending[taskid]:
@@ -162,7 +169,10 @@ class SLURMPlugin(Supervised, plugins.SLURMPlugin):
         if self._is_pending(taskid):
             return None
         node, log_file = self._queued[taskid]
-        if job.report_of(log_file).exists():
+        if (state := self.queue.jobs[taskid].state) in _HELD:
+            words = f"SLURM job {taskid} is held in the state {state}: {_HELD[state]}."
+            failure: Failure | None = Failure(node.itername, words, job.tail(log_file))
+        elif job.report_of(log_file).exists():
             self._reported.append(taskid)
             failure = job.replay_report(log_file)
         elif cause := self._why_lost(taskid):

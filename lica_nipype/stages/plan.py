@@ -14,6 +14,7 @@ from lica_nipype.files import content_absent
 from lica_nipype.images.cifti import is_series
 from lica_nipype.images.grid import Grid, SurfaceGrid, common_grid, needs_mesh, with_surfaces
 from lica_nipype.images.reading import ImageFile, read_mask
+from lica_nipype.images.surfaces import warn_of_wrong_mesh
 from lica_nipype.inputs.ledger.accounts import lost_visits, make_ledger, warn_of_unscanned
 from lica_nipype.inputs.ledger.entries import Entry, with_labels
 from lica_nipype.inputs.ledger.excluded import exclude_stored
@@ -249,6 +250,15 @@ def _check_meshes(plan: Plan) -> None:
     """Refuse --surfaces that do not fit, and options that need a mesh where none is known."""
     settings = plan.settings
     grid = plan.grid and with_surfaces(plan.grid, settings.sample.surfaces)
+    runs = (run for visit in plan.visits if visit.record.usable_runs for run in visit.runs)
+    if isinstance(grid, SurfaceGrid) and settings.sample.surfaces and (run := next(runs, None)):
+        with collect_warnings() as said:
+            file = ImageFile.open(run.bold)
+            if file.grid == plan.grid:
+                warn_of_wrong_mesh(
+                    file.read(first=200), grid.axis, grid.meshes, settings.sample.surfaces
+                )
+        plan.warnings += said
     if not isinstance(grid, SurfaceGrid) or grid.axis.nvertices.keys() <= grid.meshes.keys():
         return
     if settings.denoising.smoothing and not all(visit.stored for visit in plan.visits):

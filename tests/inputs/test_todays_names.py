@@ -1,4 +1,4 @@
-"""Names that today's pipelines write: unknown entities, joined runs and formats that are not read."""
+"""Names that today's pipelines write: unknown entities, joined runs and other formats."""
 
 import json
 import re

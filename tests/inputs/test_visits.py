@@ -105,6 +105,19 @@ def test_times_against_the_numbers_are_reported(tmp_path):
         assert order_visits(visits[:2], roots=[tmp_path]).labels == ("2", "1")
 
 
+@pytest.mark.parametrize("column", ["months", "age", "days_since_baseline"])
+def test_elapsed_time_against_the_numbers_is_reported_with_the_order_to_give(tmp_path, column):
+    visits = record(tmp_path, column, a={"v1": 20, "v9": 21, "v2": 22}, b={"v1": 30, "v2": 32})
+    with pytest.warns(LicaWarning, match=f"{column} .* against the numbers.*label v1 v9 v2"):
+        assert order_visits(visits, roots=[tmp_path]).labels == ("v1", "v2", "v9")
+    assert order_visits(visits[3:], roots=[tmp_path]).source == "the numbers in the session labels"
+
+
+def test_the_month_of_a_date_does_not_contradict_the_numbers(tmp_path):
+    visits = record(tmp_path, "month", a={"1": 11, "2": 5})
+    assert order_visits(visits, roots=[tmp_path]).labels == ("1", "2")
+
+
 def test_time_since_a_recurring_event_is_no_clock(tmp_path):
     def order(column):
         table = tmp_path / "covariates.tsv"

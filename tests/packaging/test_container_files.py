@@ -33,6 +33,7 @@ def test_boutiques_accepts_the_descriptor_and_the_parser_its_command(tmp_path, m
         "participant_label": ["01", "02"],
         "formula": "group + age",
         "contrast": ["a: [group=x] - [group=y]", "b: [age=71] - [age=70]"],
+        "surfaces": ["left.surf.gii", "my right.surf.gii"],
         "fd_thresh": 0.3,
         "n_states": 2,
         "no_report": True,

@@ -46,6 +46,15 @@ def test_the_age_at_each_visit_is_pointed_out_and_other_covariates_are_not():
             design_of(table, formula, **modelling).announce(table)
 
 
+@pytest.mark.parametrize("levels", [("old", "new"), (0.0, 1.0)])
+def test_a_staggered_change_of_scanner_draws_no_advice_to_undo_its_adjustment(levels):
+    is_early = TABLE.participant_id.factorize()[0] % 2 == 0
+    is_new = (TABLE.session == "y2") | (is_early & (TABLE.session != TABLE.session[0]))
+    table = TABLE.assign(scanner=np.take(levels, is_new))
+    with warnings.catch_warnings(action="error"):
+        design_of(table, constant_terms=["scanner"]).announce(table)
+
+
 def test_time_inside_a_term_would_be_squared_and_is_refused():
     with pytest.raises(InputError, match="--time months is also in --formula"):
         design_of(TABLE, "score + score:months", time="months")

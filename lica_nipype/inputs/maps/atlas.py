@@ -1,14 +1,13 @@
 """Choosing the atlas that names regions and clusters, and reading one that the user gives."""
 
 from pathlib import Path
-from typing import Any
 
-import nibabel as nib
 import numpy as np
 
 from lica_nipype.errors import InputError, warn
 from lica_nipype.images.anatomy import mni_space
 from lica_nipype.images.atlas import Atlas, aal
+from lica_nipype.images.cifti import label_names
 from lica_nipype.images.grid import Grid, SurfaceGrid, VolumeGrid, check_resamplable
 from lica_nipype.images.naming import other_space
 from lica_nipype.images.reading import ImageFile
@@ -52,11 +51,8 @@ def _names(file: ImageFile, used: set[int]) -> dict[int, str]:
     table = sidecar(file.path).with_suffix(".tsv")
     if table.is_file():
         names = listed_names(table, needs_index=True)
-    elif file.path.name.endswith(".dlabel.nii"):
-        image: Any = nib.load(file.path)
-        names = {key: name for key, (name, _) in image.header.get_axis(0).label[0].items()}
     else:
-        names = {}
+        names = label_names(file.path) if isinstance(file.grid, SurfaceGrid) else {}
     if lacking := sorted(label for label in used if not names.get(label)):
         raise InputError(
             f"--atlas {file.path} has labels without a name: {some(lacking)}. Give {table} a row "

@@ -185,7 +185,7 @@ def _check_together(rows: list[Listed], runs: list[Run]) -> None:
 
 def _check_once_each(runs: list[Run], path: Path) -> None:
     """Refuse rows whose BIDS names show that they hold the same run."""
-    visits, versions = defaultdict(list), defaultdict(list)
+    visits, versions = (defaultdict[object, list[IndexedFile]](list) for _ in range(2))
     for run in runs:
         bold, visit = IndexedFile(run.bold), (run.subject, run.session)
         if bold.entities.keys() & {"task", "hash", "reg"}:

@@ -47,9 +47,15 @@ def order_visits(tables: StudyTables, time_column: str | None = None) -> VisitOr
         return VisitOrder(_as_given(labels, session_label), "--session-label")
     numbered = _by_number(labels)
     notes: list[str] = []
-    for source, times in _clocks(tables, time_column, bool(numbered), notes):
+    for source, times in _clocks(tables, time_column, notes):
+        is_unit = source.casefold() in map(_describe, ("day", "week", "month"))
+        if numbered and is_unit and source != _describe(time_column or "") and all(times.values()):
+            continue  # With no 0 in it, it may be part of a date.
         precedence = _precedence(times)
         if order := _only_order(labels, precedence):
+            if numbered and source not in map(_describe, filter(None, [time_column, "acq_time"])):
+                _report_other_order(numbered, order, source)
+                break
             if numbered and order != numbered:
                 warn(
                     f"By {source} the visits run {some(order)}, against the numbers in their "
@@ -127,7 +133,7 @@ def _moment(text: str) -> float | None:
 
 
 def _clocks(
-    given: StudyTables, time_column: str | None, numbered: bool, notes: list[str]
+    given: StudyTables, time_column: str | None, notes: list[str]
 ) -> Iterator[tuple[str, Times]]:
     """Yield each record of when the visits were, best first. Faults are added to `notes`."""
     tables = list(dict.fromkeys([given, given.standard]))
@@ -135,8 +141,6 @@ def _clocks(
     for name in filter(None, [time_column, "acq_time"]):
         for records in tables:
             yield _describe(name), _times(records, name, notes)
-    if numbered:
-        return
     yield "acq_time in the scans tables", _scan_times(given.visits, given.where.roots, notes)
     for records in tables:
         for name in records.names():
@@ -217,6 +221,16 @@ def _clash(precedence: Precedence) -> str | None:
                 f"{some(others, limit=3)}"
             )
     return None
+
+
+def _report_other_order(numbered: tuple[str, ...], order: tuple[str, ...], source: str) -> None:
+    """Warn of times that were only found by their name, and so do not overrule the labels."""
+    if order != numbered:
+        warn(
+            f"By {source} the visits run {some(order)}, against the numbers in their labels. The "
+            f"labels' order, {some(numbered)}, is used. If the times are right, give "
+            f"--session-label {' '.join(order)}."
+        )
 
 
 def _report_exceptions(order: tuple[str, ...], precedence: Precedence, source: str) -> None:

@@ -76,11 +76,13 @@ def warn_of_changes(
 ) -> None:
     """Warn of covariates that absorb the change over visits, as age does, or mix two effects."""
     visits = column_basis(subjects.split(occasions.astype(float))[1])
-    # Motion and length are there to be allowed for, and nobody reads their own effects.
     exempt = {*formula.parts, *(x.column for x in formula.parts.values())}
-    exempt |= set(BUILT_IN) - set(formula.first)
     for factor in covariates:
         name = factor.name
+        # Motion, length and a change of scanner are there to be held fixed.
+        is_setting = factor.groups is not None and (name,) in formula.constant
+        if is_setting or (name in BUILT_IN and name not in formula.first):
+            continue
         means, moves = subjects.split(factor.columns(True).astype(float))
         if (total := np.square(moves).sum()) <= _TOLERANCE:
             continue
@@ -90,7 +92,8 @@ def warn_of_changes(
                 remedy = "model it with --time instead, and with --time-df for a curve"
             warn(
                 f"{name} moves with the visits. Contrasts hold it fixed, so they leave out the "
-                f"change that goes with it. To keep that change, {remedy}."
+                f"change that goes with it. That is right for a nuisance, such as a scanner. If it "
+                f"is part of the change that you study, as age is, {remedy}."
             )
         elif isinstance(factor, Numeric) and name not in exempt and np.ptp(means) > _TOLERANCE:
             remedy = f"Write within({name}) + between({name})"
