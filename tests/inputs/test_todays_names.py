@@ -73,7 +73,8 @@ def test_a_version_takes_no_table_of_another_version(tmp_path):
     touch(folder, f"{VISIT}_hash-a_{MNI}_desc-preproc_bold.nii.gz")
     assert with_filter(tmp_path, {"bold": {"hash": "a"}}).runs[0].confounds is None
     (folder / f"{VISIT}_{MNI}_desc-preproc_bold.nii.gz").unlink()
-    assert find(tmp_path).runs[0].confounds.name == f"{VISIT}_desc-confounds_timeseries.tsv"
+    with pytest.warns(LicaWarning, match="hash- in their names, and their confounds do not"):
+        assert find(tmp_path).runs[0].confounds.name == f"{VISIT}_desc-confounds_timeseries.tsv"
 
 
 def test_a_regressed_series_is_chosen_and_not_denoised_again(tmp_path):

@@ -12,7 +12,7 @@ from lica_nipype.inputs.scans import choices
 from lica_nipype.inputs.scans.companions import find_confounds, find_mask, find_sidecar
 from lica_nipype.inputs.scans.filters import Filter, apply_filter, read_filter
 from lica_nipype.inputs.scans.indexing import index_study
-from lica_nipype.inputs.scans.layout import IndexedFile, find_files, list_subjects
+from lica_nipype.inputs.scans.layout import IndexedFile, entity_keys, find_files, list_subjects
 from lica_nipype.inputs.scans.roots import absolute, find_preprocessed, no_runs, roots_around
 from lica_nipype.inputs.scans.runs import RunFiles
 from lica_nipype.inputs.scans.xcpd import concatenations
@@ -100,6 +100,7 @@ def discover(source: Path | BIDSLayout, selection: Selection, may_save: bool = T
     warn_of_twins([bold.entities for bold in study], folder)
     runs = _with_companions(sorted(bolds, key=_order), files, folder, is_xcpd)
     runs = tuple(spare_denoised(runs, folder))
+    _warn_of_later_steps(runs)
     return Dataset(folder, roots_around(root, [folder]), runs, passed_over, people, sessions)
 
 
@@ -212,6 +213,23 @@ def spare_denoised(runs: Sequence[Run], place: Path) -> list[Run]:
             "by default."
         )
     return [replace(run, is_spared=is_mixed and run.is_denoised) for run in runs]
+
+
+def _warn_of_later_steps(runs: Sequence[Run]) -> None:
+    """Warn of an unknown entity that a series has and its confounds lack: a later step added it."""
+    added = {
+        f"{key}-": run.source
+        for run in runs
+        if run.confounds and not run.is_denoised
+        for key in run.entities
+        if key not in entity_keys().values() and key not in parse_entities(run.confounds.name)
+    }
+    if added:
+        warn(
+            f"Some BOLD files have {some(added)} in their names, and their confounds do not "
+            f"({some(added.values(), 2)}). They are denoised here. If they have been regressed "
+            "already, list them with --scans and no confounds."
+        )
 
 
 def _order(bold: IndexedFile) -> tuple[object, ...]:

@@ -51,9 +51,9 @@ def read_scans(bids_dir: Path, selection: Selection) -> Dataset:
     if unread := why_unread(row.get(column) for row in rows for column in ("bold", "mask")):
         raise InputError(f"In {path}, {unread} Then list the new files.")
     runs = Problems.each(lambda row: _run(row, root), rows)
-    _check_together(rows, runs)
     shared = _shared_entities(runs, selection, path)
     _check_once_each(runs, path)
+    _check_together(rows, runs)
     people, sessions = (
         resolve_labels(
             key, asked, list({x.entities[key] for x in runs if key in x.entities}), path, problems
