@@ -14,7 +14,8 @@ _FEWEST_SCANS = 5
 _POORER_FIT = 0.45
 
 
-def check(scans: FittedScans) -> Iterator[Concern]:
+def misaligned(scans: FittedScans) -> dict[str, str]:
+    """Return the names of such visits, each with its signs."""
     visits, usual = scans.visits, scans.usual_details
 
     def likeness(details: FloatArray) -> float:
@@ -23,7 +24,7 @@ def check(scans: FittedScans) -> Iterator[Concern]:
         return 0.0 if is_flat else float(np.corrcoef(own[has], usual[has])[0, 1])
 
     if len(visits) < _FEWEST_SCANS:
-        return
+        return {}
     signs = {"its brain's outline is displaced": far_below(scans.overlaps, 6, 0.04)}
     anatomy, fits = np.array(list(map(likeness, scans.details))), scans.fit.scan_fits.mean(axis=1)
     if np.median(anatomy) > 0.5:
@@ -32,7 +33,11 @@ def check(scans: FittedScans) -> Iterator[Concern]:
     poorer = far_below(fits, 3.5, _POORER_FIT * float(np.median(fits)))
     signs["its networks fit far worse than the others'"] = poorer
     reasons = (" and ".join(why for why in signs if signs[why][i]) for i in range(len(visits)))
-    if named := {x.record.name: why for x, why in zip(visits, reasons, strict=True) if why}:
+    return {x.record.name: why for x, why in zip(visits, reasons, strict=True) if why}
+
+
+def check(scans: FittedScans) -> Iterator[Concern]:
+    if named := misaligned(scans):
         yield Concern(
             "the scans that may be badly aligned",
             "Some scans may be badly aligned, or of poor quality: "

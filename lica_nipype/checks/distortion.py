@@ -17,6 +17,8 @@ from lica_nipype.store.reductions import Reduced
 
 _FEWEST_PEOPLE, _MOST_PEOPLE, _MOST_SESSIONS = 6, 12, 8
 _VOXELS, _PARTS = 6000, 3
+_EXPLAINED = 0.15
+"""A displacement that explains less of the change in a part is taken for chance."""
 _LARGEST = 0.004
 """The displacement that is passed over, as a share of the brain's length: 0.7 mm in a human."""
 
@@ -54,7 +56,8 @@ class _Probe:
             both = (both - smooth @ (smooth.T @ both)).reshape(-1, 4)
             products = both.T @ both  # The ridge stills an axis along which the image is flat.
             ridge = 1e-4 * len(both) / np.square(self.sizes) + 1e-12
-            found[part] = np.linalg.solve(products[:3, :3] + np.diag(ridge), products[:3, 3])
+            shift = np.linalg.solve(products[:3, :3] + np.diag(ridge), products[:3, 3])
+            found[part] = shift * (shift @ products[:3, 3] > _EXPLAINED * products[3, 3])
         return found
 
 

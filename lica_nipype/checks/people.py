@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lica_nipype.arrays import FloatArray, IntArray, parallel_map
+from lica_nipype.checks.alignment import misaligned
 from lica_nipype.checks.scans import FittedScans
 from lica_nipype.model.scan_quality import far_below
 from lica_nipype.model.subjects import Subjects
@@ -47,17 +48,18 @@ def _sidedness(one: FloatArray, other: FloatArray) -> float:
 def _within_people(scans: FittedScans, traits: Traits, usual: FloatArray) -> pd.DataFrame:
     """Return a row for each ordered pair of a person's visits."""
 
-    def compare(visits: IntArray) -> list[tuple[int, float, float]]:
+    def compare(visits: IntArray) -> list[tuple[int, int, float, float]]:
         own = list(map(traits, visits))
+        apart = [each - usual for each in own]
         return [
-            (visits[a], _sidedness(own[a], own[b]), _cosine(own[a] - usual, own[b] - usual))
+            (visits[a], visits[b], _sidedness(own[a], own[b]), _cosine(apart[a], apart[b]))
             for a, b in permutations(range(len(own)), 2)
             if abs(a - b) <= _MOST_PARTNERS
         ]
 
     people = Subjects(visit.record.visit[0] for visit in scans.visits).scans
     rows = [row for own in parallel_map(compare, people) for row in own]
-    return pd.DataFrame(rows, columns=["visit", "sidedness", "likeness"])
+    return pd.DataFrame(rows, columns=["visit", "other", "sidedness", "likeness"])
 
 
 def _personal_traits(scans: FittedScans) -> tuple[Traits, FloatArray, pd.DataFrame]:
@@ -103,8 +105,7 @@ def check(scans: FittedScans) -> Iterator[Concern]:
     if len({record.visit[0] for record in records}) == len(records):
         return
     traits, usual, pairs = _personal_traits(scans)
-    visits = pairs.groupby("visit")
-    sidedness = visits.sidedness.median()
+    sidedness = pairs.groupby("visit").sidedness.median()
     of_session = sidedness.groupby(lambda index: records[index].visit[1]).transform("median")
     is_mirrored = (sidedness < _MIRRORED) | ((of_session < _MIRRORED_SESSION) & (sidedness < 0))
     if mirrored := [records[index].name for index in sidedness.index[is_mirrored]]:
@@ -115,7 +116,11 @@ def check(scans: FittedScans) -> Iterator[Concern]:
             "orientation in the raw data, and correct it or leave them out with --exclude.",
             mirrored,
         )
-    likeness = visits.likeness.max()[~is_mirrored]
+    # A mirrored or misaligned scan is unlike everybody's, and says nothing of its person's others.
+    named = {*mirrored, *misaligned(scans)}
+    is_named = np.array([record.name in named for record in records])
+    sound = pairs[~is_named[pairs.visit] & ~is_named[pairs.other]]
+    likeness = sound.groupby("visit").likeness.max()
     if strangers := {records[i].name: x for i, x in _strangers(scans, traits, usual, likeness)}:
         yield Concern(
             "the scans that may be somebody else's",

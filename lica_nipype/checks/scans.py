@@ -16,7 +16,7 @@ from lica_nipype.model.fit import Fit
 from lica_nipype.store.reductions import Reduced
 
 _SCANS_IN_MEAN = 12
-_SAMPLE = 2000
+_SAMPLE, _PATTERNS = 2000, 10
 
 
 def polynomials(places: FloatArray, degree: int) -> FloatArray:
@@ -95,7 +95,13 @@ class FittedScans:
         sample = self.details[:: -(-len(self.visits) // 200)]
         return np.nan_to_num(sample.astype(np.float32)).mean(axis=0)
 
-    def with_profiles(self, described: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-        """Add to each visit's description the coefficients of its profile of brightness."""
-        profiles = self._images[0].round(5).tolist()
-        return [own | {"profile": x} for own, x in zip(described, profiles, strict=True)]
+    def _patterns(self, visit: Reduced) -> float | None:
+        """Return the variance of a visit's strongest patterns after the q, over its noise's."""
+        values, q = np.array(visit.record.eigenvalues), len(self.fit.active)
+        excess = np.maximum(values[q : q + _PATTERNS] / np.median(values) - 1, 0).sum()
+        return round(float(excess) / len(values), 6) or None
+
+    def described(self, visits: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Add to each visit's description its profile of brightness, and its other patterns."""
+        found = zip(visits, self._images[0].round(5).tolist(), self.visits, strict=True)
+        return [x | {"profile": own, "patterns": self._patterns(y)} for x, own, y in found]

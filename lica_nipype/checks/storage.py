@@ -9,12 +9,14 @@ from lica_nipype.errors import warn
 from lica_nipype.phrases import some
 from lica_nipype.stats.checks.concerns import Concern
 
+_SAVE = "Save them again from the originals as floating-point numbers"
 _FAULTS = {
-    "clipped": (0.002, "clipped values", "many values sit at a ceiling or a floor"),
-    "wrapped": (1e-4, "values that wrapped round", "bright values overflowed and turned negative"),
-    "rounding": (0.05, "coarse values", "rounding left each voxel only a handful of values"),
+    "clipped": (0.002, "clipped values", f"many values sit at a ceiling or a floor. {_SAVE}"),
+    "wrapped": (1e-4, "values that wrapped round", f"bright values turned negative. {_SAVE}"),
+    "rounding": (0.05, "coarse values", f"each voxel has only a handful of values. {_SAVE}"),
+    "spikes": (0.5, "many spikes", "too many volumes stand out to censor. Check their conversion"),
 }
-"""By its measure: the most that is passed over, its name, and what it means."""
+"""By its measure: the most that is passed over, its name, and what it means and calls for."""
 _OTHER_UNITS = 3.0
 
 
@@ -25,9 +27,8 @@ def check(scans: FittedScans) -> Iterator[Concern]:
         named = [(visit, run.source) for visit, run in runs if run.measures.get(measure, 0) > most]
         visits = list(dict.fromkeys(visit for visit, _ in named))
         text = (
-            f"Some runs have {what}: {some(source for _, source in named)}. In them {meaning}. "
-            "Save them again from the originals as floating-point numbers, or leave them out with "
-            "--exclude."
+            f"Some runs have {what}: {some(source for _, source in named)}. In them {meaning}, "
+            "or leave them out with --exclude."
         )
         if len(visits) == len(records):  # What all scans share can explain no difference.
             warn(text)

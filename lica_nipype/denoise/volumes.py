@@ -44,6 +44,14 @@ def _quantile(values: FloatArray, share: float) -> FloatArray:
     return np.sort(values.T.copy(), axis=1)[:, int(share * len(values))]
 
 
+def _scores(values: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return each voxel's robust z-scores, and its robust standard deviation."""
+    changes = values - _quantile(values, 0.5)
+    scale = _quantile(np.abs(changes), 0.75) / 1.15
+    scale = np.where(scale > 0, scale, np.maximum(changes.std(axis=0), 1e-30))
+    return np.clip(changes / scale, -_LARGEST_SCORE, _LARGEST_SCORE), scale
+
+
 def _blank(values: FloatArray) -> BoolArray:
     """Mark the volumes that are flat, or that have lost half of the others' brightness."""
     found, levels = np.ptp(values, axis=1) == 0, values.mean(axis=1)
@@ -87,12 +95,12 @@ def _has_odd_slice(scores: FloatArray, slices: IntArray) -> BoolArray:
     return (is_far & (means**2 * members.mean(axis=1) > _SLICE_SHARE)).any(axis=1)
 
 
-def _passing(outlying: BoolArray, denoised: FloatArray) -> BoolArray:
-    """Spare a long stretch that denoising mends, as when the head has moved and stays."""
+def _passing(outlying: BoolArray, denoised: FloatArray, usual: float) -> BoolArray:
+    """Spare a long stretch that denoising leaves near the `usual` variance, as after a movement."""
     stretches, energy = ndimage.label(outlying)[0], np.square(denoised).mean(axis=1)
     is_long = np.bincount(stretches)[stretches] > _LONGEST_SPIKE
     left = np.bincount(stretches, energy)[stretches] / np.bincount(stretches)[stretches]
-    return outlying & ~(is_long & (left < _FOREIGN * np.median(energy)))
+    return outlying & ~(is_long & (left < 1.5 * usual))
 
 
 def _noise(scores: FloatArray, scale: FloatArray) -> float:
@@ -118,21 +126,16 @@ def judge_volumes(
     rest = ~blank
     if rest.sum() < _FEWEST_VOLUMES or values.shape[1] < _FEWEST_VOXELS:
         return Judged(blank & rest.any(), outlying)
-    usual = _quantile(values[rest], 0.5)
-    changes = values[rest] - usual
-    scale = _quantile(np.abs(changes), 0.75) / 1.15  # the standard deviation, if they are normal
-    scale = np.where(scale > 0, scale, np.maximum(changes.std(axis=0), 1e-30))
-    scores = np.clip(changes / scale, -_LARGEST_SCORE, _LARGEST_SCORE)
+    scores, scale = _scores(values[rest])
     energy = np.square(scores).mean(axis=1)
     foreign = np.square(_unexplained(scores, energy)).mean(axis=1)
     excess = (foreign - np.median(foreign)) / max(float(np.median(energy)), 1e-3)
-    anatomy = _correlations(values[rest], usual)
-    beside = neighbours[rest] - _quantile(neighbours[rest], 0.5)
-    is_noise = _is_noise(changes, beside, foreign) | ((np.median(anatomy) > 0.8) & (anatomy < 0.3))
+    is_noise = _is_noise(scores, _scores(neighbours[rest])[0], foreign)
     is_out = ((excess > _FOREIGN) | _has_odd_slice(scores, slices)) & ~is_noise
     if is_out.any():
         own = basis[rest].astype(np.float32)
-        is_out = _passing(is_out, own @ (own.T @ np.where(is_noise[:, None], 0, scores)))
+        denoised = own @ (own.T @ np.where(is_noise[:, None], 0, scores))
+        is_out = _passing(is_out, denoised, float(np.median(energy)))
     blank[rest], outlying[rest], good = is_noise, is_out, ~(is_noise | is_out)
     spikes = float(np.maximum(excess[good] - 0.5, 0).mean())
     return Judged(blank, outlying, _noise(scores[good], scale), spikes)

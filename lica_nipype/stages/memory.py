@@ -140,7 +140,7 @@ class HeldAnalysis:
     def concerns(self) -> list[Concern]:
         """What the checks find. Each is also raised as a warning."""
         contrasts = asked_contrasts(self.design, self.settings.questions)[0]
-        described = self.scans.with_profiles(self.everyone.visits())
+        described = self.scans.described(self.everyone.visits())
         return check_scans(self.scans) + check_model(self.model, contrasts, described)
 
     @cached_property

@@ -74,9 +74,8 @@ def screen_volumes(
         bad_volumes=np.flatnonzero(bad).tolist(),
     )
     if record.seconds_kept < run.options["min_time"] or not operator.n_dimensions:
-        what = "bad" if judged.outlying.any() else "blank or pure-noise"
-        why = f"{bad.sum()} {what} volumes leave {record.seconds_kept:g} s"
-        record = replace(record, excluded=f"{why}; see --min-time")
+        why = f"{bad.sum()} blank, pure-noise or outlying volumes leave {record.seconds_kept:g} s"
+        record = replace(record, excluded=f"{why}, under --min-time; look at the image")
     return record, operator
 
 

@@ -1,5 +1,6 @@
 """Images that look fine by their names and headers, but are not."""
 
+import re
 import shutil
 
 import nibabel as nib
@@ -88,8 +89,12 @@ def test_a_rough_change_is_noise_only_if_it_does_not_last(left_by_next, censored
 
 def test_a_run_that_is_mostly_blank_is_left_out(study):
     edit_image(study.bold(), lambda data, _: data[..., 40:].fill(0))
-    study.run(*AS_IT_IS)
-    assert study.table("*_qc.tsv").reason[0].startswith("70 blank or pure-noise volumes leave 80 s")
+    study.run(*AS_IT_IS, "--dummy-scans", 2)
+    assert (
+        study.table("*_qc.tsv")
+        .reason[0]
+        .startswith("70 blank, pure-noise or outlying volumes leave 76 s")
+    )
 
 
 def test_copies_are_named_even_if_saved_anew(study):
@@ -115,7 +120,8 @@ def test_a_badly_aligned_scan_is_named(study, move, moves_mask):
             path, lambda data, image: nib.Nifti1Image(move(data), image.affine, image.header)
         )
     said = study.run().partition("There w")[0]  # The closing lines repeat the warnings.
-    assert "badly aligned, or of poor quality: sub-03 ses-1 (" in said and said.count("sub-0") == 1
+    assert "badly aligned, or of poor quality: sub-03 ses-1 (" in said
+    assert set(re.findall(r"sub-\d+ ses-\d", said)) == {"sub-03 ses-1"}
 
 
 def test_a_clean_study_draws_no_warning(clean):

@@ -100,7 +100,7 @@ def test_what_is_mended_is_in_the_ledger_and_raw_sidecars_are_compared(study):
         coil = "Head_64" if "ses-3" in path.name else "Head_12"
         sidecar = path.with_name(path.name.replace(".nii.gz", ".json"))
         sidecar.write_text(json.dumps({"ReceiveCoilName": coil}))
-    assert "ReceiveCoilName is Head_12" in study.run("--band-stop-min", 10, "--band-stop-max", 14)
+    assert "ReceiveCoilName is Head_12" in study.run()
     ledger, qc = (
         study.table("*_ledger.tsv").query("kind == 'part of a run'"),
         study.table("*_qc.tsv"),

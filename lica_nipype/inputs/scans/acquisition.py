@@ -1,6 +1,8 @@
 """What a run's sidecars say of the scanner, the sequence and the preprocessing."""
 
+import json
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -20,7 +22,7 @@ FIELDS = (
     *("TotalReadoutTime", "PartialFourier", "NonlinearGradientCorrection"),
     *("SliceTimingCorrected", "Units", "SmoothingFWHM", "SoftwareFilters", "NuisanceParameters"),
 )
-_LONGEST = 200
+_LONGEST = 300
 
 
 def read_acquisition(bold: Path, sidecar: Path | None, raw_roots: Sequence[str]) -> dict[str, Any]:
@@ -45,4 +47,11 @@ def _raw_sidecars(bold: Path, raw_roots: Sequence[str]) -> Iterator[Path]:
 
 def _plain(value: Any) -> float | str:
     is_number = isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e9
-    return value if is_number and math.isfinite(value) else printable(str(value)[:_LONGEST]).strip()
+    if is_number and math.isfinite(value):
+        return value
+    text = (
+        value
+        if isinstance(value, str)
+        else re.sub(r'[][{}"]', "", json.dumps(value, sort_keys=True))
+    )
+    return printable(text[:_LONGEST]).strip()

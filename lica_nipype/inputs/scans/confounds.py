@@ -47,7 +47,7 @@ class Confounds:
 
 def _modern(name: str) -> str:
     """Return the name that a column has had since fMRIPrep 1.2."""
-    name = name.lower().replace(" ", "")
+    name = name.lower().replace(" ", "").partition("_hash-")[0]
     if "_" in name:
         return name
     stem = name.rstrip("0123456789")
@@ -239,7 +239,7 @@ def _motion(columns: _Columns) -> FloatArray | None:
     motion = np.column_stack(list(found.values()))
     steps = np.nan_to_num(np.abs(np.diff(motion, axis=0, prepend=motion[:1])))
     moved, turned = np.median(steps.reshape(-1, 2, 3).sum(axis=2), axis=0) * [1, HEAD_RADIUS_MM]
-    if turned > max(10 * moved, 0.5) and moved:  # A head turns about as far as it moves.
+    if turned > max(10 * moved, 0.5) and 0 < moved < 1:  # A head turns about as far as it moves.
         warn(
             f"The rotations in {columns.path} look like degrees, where radians are expected, and "
             "are taken as degrees. If they are not, check the order of the six motion columns."

@@ -31,7 +31,7 @@ from lica_nipype.store.reductions import RunRecord
 
 UNTOUCHED = Denoising("none", fd_thresh=0, dummy_scans=0, min_time=0, lower_bpf=0, smoothing=0)
 """The denoising that removes only the mean."""
-LONGEST_TR = 30.0
+_SHORTEST_TR, LONGEST_TR = 0.1, 30.0
 DETAILS = ("repetition_time", "is_denoised", "is_spared", "listed_as", "raw_roots")
 """The fields of `RunFiles` that are not files."""
 
@@ -81,6 +81,11 @@ def _repetition_time(files: RunFiles, image: ImageFile) -> float:
         raise InputError(
             f"{source or files.bold} gives a repetition time of {stated!r}. Put the time in "
             f"seconds, at most {LONGEST_TR:g}, in the sidecar as RepetitionTime."
+        )
+    if stated < _SHORTEST_TR:
+        warn(
+            f"{source or files.bold} gives a repetition time of only {stated:g} s. It must be the "
+            "time for a whole volume, and not for one excitation. If it is not, correct it."
         )
     if image.time_step and not math.isclose(stated, image.time_step, rel_tol=0.01):
         warn(
@@ -205,7 +210,7 @@ def _why_unusable(record: RunRecord, settings: Denoising, confounds: Confounds) 
     if (
         seconds := (record.n_volumes - record.n_dummy) * record.repetition_time
     ) < settings.min_time:
-        return f"too short: {seconds:g} s, {limit}"
+        return f"too short: {seconds:g} s, {limit}, at {record.repetition_time:g} s a volume"
     if record.seconds_kept < settings.min_time:
         return (
             f"too much motion: {record.seconds_kept:g} s are left at --fd-thresh "

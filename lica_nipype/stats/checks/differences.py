@@ -61,8 +61,11 @@ def log_noise(visits: Sequence[Visit]) -> FloatArray:
     return np.log(noise if np.isnan(levels).any() else noise / levels)
 
 
-def _qualities(visits: Sequence[Visit], fitting: Fitting) -> Iterator[tuple[_Quality, Any]]:
-    """Yield each quality, with every visit's value or vector. NaN stands for an unknown one."""
+def _qualities(visits: Sequence[Visit], fitting: Fitting) -> Iterator[tuple[Any, ...]]:
+    """Yield each quality, with every visit's value or vector. NaN stands for an unknown one.
+
+    Where there are several ways to measure it, a contrast's sides must differ in each.
+    """
     levels = np.array([visit.get("level") for visit in visits], float)
     has_mean = not np.isnan(levels).any()
     why = "A change of gain is divided out, but an offset or a new scanner is not."
@@ -84,6 +87,15 @@ def _qualities(visits: Sequence[Visit], fitting: Fitting) -> Iterator[tuple[_Qua
     )
     profiles = [visit.get("profile", np.nan) for visit in visits]
     yield _Quality("their profile of brightness", 0.04, why, None if is_removed else ()), profiles
+    why = (
+        "Those are the strongest patterns beyond the networks. Motion, ghosts or leakage between "
+        "slices make them, and they can pass for any effect."
+    )
+    patterns = np.log(np.array([visit.get("patterns") for visit in visits], float)) / 2
+    # Neither more thermal noise, another gain nor a shorter run changes all three of these.
+    lengths = np.array([visit.get("log_dimensions") for visit in visits], float)
+    ways = patterns, patterns + log_noise(visits), patterns + lengths / 6
+    yield _Quality("their structured noise", 0.12, why, (), True), *ways
     yield from ((quality, _measured(visits, name)) for name, quality in _MEASURED.items())
 
 
@@ -103,10 +115,12 @@ def check_images(
     design: Design, contrasts: Sequence[Contrast], visits: Sequence[Visit], fitting: Fitting
 ) -> Iterator[Concern]:
     """Compare the sides of each contrast on what screening and the fit measured in the `visits`."""
-    for quality, own in _qualities([visits[row] for row in design.rows], fitting):
-        if not np.isfinite(values := np.reshape(own, (len(own), -1))).all():
+    for quality, *ways in _qualities([visits[row] for row in design.rows], fitting):
+        ways = [np.reshape(own, (len(own), -1)) for own in ways]
+        if not all(np.isfinite(own).all() for own in ways):
             continue
-        gaps = {x.name: gap for x in contrasts if (gap := _gap(design, x, values, quality.most))}
+        gaps = {x.name: min(_gap(design, x, own, quality.most) for own in ways) for x in contrasts}
+        gaps = {name: gap for name, gap in gaps.items() if gap}
         sizes = (f"{k} (by {np.expm1(x) if quality.is_log else x:.1%})" for k, x in gaps.items())
         said = f"These contrasts compare scans that differ in {quality.what}: {some(sizes)}. "
         if gaps and quality.spares is None:
