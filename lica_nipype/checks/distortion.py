@@ -17,7 +17,7 @@ from lica_nipype.store.reductions import Reduced
 
 _FEWEST_PEOPLE, _MOST_PEOPLE, _MOST_SESSIONS = 6, 12, 8
 _VOXELS, _PARTS = 6000, 3
-_EXPLAINED = 0.15
+_EXPLAINED = 0.25
 """A displacement that explains less of the change in a part is taken for chance."""
 _LARGEST = 0.004
 """The displacement that is passed over, as a share of the brain's length: 0.7 mm in a human."""

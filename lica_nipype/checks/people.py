@@ -94,7 +94,7 @@ def _strangers(
     is_far = pd.Series(far_below(likeness.to_numpy(), 5), likeness.index)
     for index, column in zip(suspects, matches.T, strict=True):
         column[index] = 0
-        if column.max() > max(_SAME_PERSON * typical, 5 * np.median(np.abs(column))):
+        if column.max() > _SAME_PERSON * typical and far_below(-column, 2.5).any():
             yield index, f" (more like {scans.visits[column.argmax()].record.name})"
         elif is_far[index]:
             yield index, ""

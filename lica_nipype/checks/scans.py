@@ -51,7 +51,9 @@ class FittedScans:
         if not isinstance(grid, VolumeGrid):
             return np.array([voxels, voxels])
         places = grid.coordinates(locations[voxels])
-        places[:, 0] = 2 * grid.coordinates(locations)[:, 0].mean() - places[:, 0]
+        middle = grid.coordinates(locations)[:, 0].mean()
+        is_standard = abs(middle) < 0.05 * np.ptp(places[:, 0])  # The midline is then x = 0.
+        places[:, 0] = (0 if is_standard else 2 * middle) - places[:, 0]
         indices = np.rint(nib.affines.apply_affine(np.linalg.inv(grid.affine), places)).astype(int)
         there = np.ravel_multi_index(indices.T, grid.shape, "clip", "F")
         mirrors = np.searchsorted(locations, there)

@@ -20,6 +20,8 @@ from lica_nipype.store.reductions import RunRecord
 _SAMPLE = 2000
 _MUCH_EMPTY, _MUCH_WILD = 0.03, 0.001
 """The shares of a mask whose loss draws a warning. Any loss is in the ledger."""
+_MANY_BAD = 0.25
+"""A run is past mending if this share of its volumes is bad, and of the rest's variance too."""
 _WIDEST_KERNEL = 0.1
 """As a share of the brain's length. The default has a thirtieth of a human's."""
 
@@ -76,6 +78,9 @@ def screen_volumes(
     if record.seconds_kept < run.options["min_time"] or not operator.n_dimensions:
         why = f"{bad.sum()} blank, pure-noise or outlying volumes leave {record.seconds_kept:g} s"
         record = replace(record, excluded=f"{why}, under --min-time; look at the image")
+    elif bad.sum() > _MANY_BAD * old.kept.sum() and judged.spikes > _MANY_BAD:
+        why = f"{bad.sum()} bad volumes, and more spikes among the rest"
+        record = replace(record, excluded=f"{why}; look at the image, and at its conversion")
     return record, operator
 
 

@@ -57,6 +57,12 @@ def test_a_lasting_change_is_kept_if_denoising_removes_it():
     assert run.denoised(settings).record.bad_volumes == []
 
 
+def test_a_run_whose_slices_and_times_were_swapped_is_left_out():
+    volumes = Mask(GRID, BALL).spread(brain(108)).reshape(108, 18, -1)
+    scrambled = volumes.transpose(1, 0, 2).reshape(108, -1)[:, BALL]
+    assert "look at the image" in screened(scrambled)[0].record.excluded
+
+
 def moved(step):
     names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
     return pd.DataFrame(dict.fromkeys(names, 0.01 * step))

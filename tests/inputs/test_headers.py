@@ -61,6 +61,11 @@ def test_forms_that_contradict_each_other_are_named(tmp_path, change, codes, wor
     assert np.array_equal(image.grid.affine, AFFINE)
 
 
+def test_the_time_of_one_excitation_is_doubted(tmp_path):
+    files = RunFiles(opened(tmp_path).path, repetition_time=0.055)
+    assert "the time for a whole volume" in plan_run(files, UNTOUCHED).warnings[0]
+
+
 def test_a_single_volume_is_said_to_be_no_series(tmp_path):
     files = RunFiles(opened(tmp_path, DATA[..., 0]).path, repetition_time=1.0)
     assert "3D images into one 4D file" in plan_run(files, UNTOUCHED).record.excluded

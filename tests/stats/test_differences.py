@@ -70,6 +70,24 @@ def test_a_fault_that_is_the_same_in_every_scan_of_a_visit_is_found(name):
     assert len(compared(**{name: (0, 0.04)})[1]) == 4
 
 
+@pytest.mark.parametrize(
+    ("factor", "n_dimensions", "is_named"), [(1.5, 100, True), (1.5, 25, False)]
+)
+def test_structured_noise_is_named_unless_a_shorter_run_explains_it(factor, n_dimensions, is_named):
+    rng = np.random.default_rng(0)
+    visits = [
+        {
+            "level": 1000,
+            "measures": {"noise": 10},
+            "log_dimensions": np.log(n_dimensions if x else 100),
+        }
+        | {"patterns": 0.13 * rng.lognormal(0, 0.1) * (factor if x else 1)}
+        for x in IS_LAST
+    ]
+    found = [x.what for x in check_images(*asked(), visits, Fitting())]
+    assert found == ["a difference in the scans' structured noise"] * is_named
+
+
 def stated(values, field="ReceiveCoilName", **modelling):
     visits = [{"acquisition": {} if x is None else {field: x}} for x in values]
     return list(check_sidecars(*asked(TABLE.assign(coil=values), **modelling), visits))
