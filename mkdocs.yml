@@ -30,6 +30,7 @@ nav:
       - designs.md
       - networks.md
       - inputs.md
+      - checks.md
       - covariates.md
       - pipelines.md
       - surfaces.md

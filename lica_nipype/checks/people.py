@@ -26,7 +26,7 @@ _PEAK = 1.5
 _PERSONAL_ANATOMY = 0.7
 _MIRRORED, _MIRRORED_SESSION = -0.2, -0.1
 """The sidedness below which a visit is mirrored, and that for the median of a whole session."""
-_LEAST_LIKENESS, _STRANGER, _SAME_PERSON = 0.15, 0.3, 0.6
+_LEAST_LIKENESS, _STRANGER, _SAME_PERSON = 0.15, 0.3, 0.5
 """People can be told apart if their visits usually have the first likeness. The others are shares
 of the usual likeness."""
 _FEWEST_VISITS, _MOST_PARTNERS, _MOST_SUSPECTS, _VISITS_IN_MEAN = 8, 6, 50, 100
@@ -91,7 +91,7 @@ def _strangers(
     own, everyone = [traits(index) - usual for index in suspects], range(len(scans.visits))
     others = (traits(index) - usual for index in everyone if own)
     matches = np.array([[_cosine(x, other) for x in own] for other in others])
-    is_far = pd.Series(far_below(likeness.to_numpy(), 5), likeness.index)
+    is_far = pd.Series(far_below(likeness.to_numpy(), 4), likeness.index)
     for index, column in zip(suspects, matches.T, strict=True):
         column[index] = 0
         if column.max() > _SAME_PERSON * typical and far_below(-column, 2.5).any():

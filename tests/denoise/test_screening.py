@@ -57,10 +57,12 @@ def test_a_lasting_change_is_kept_if_denoising_removes_it():
     assert run.denoised(settings).record.bad_volumes == []
 
 
-def test_a_run_whose_slices_and_times_were_swapped_is_left_out():
-    volumes = Mask(GRID, BALL).spread(brain(108)).reshape(108, 18, -1)
-    scrambled = volumes.transpose(1, 0, 2).reshape(108, -1)[:, BALL]
-    assert "look at the image" in screened(scrambled)[0].record.excluded
+def test_a_run_that_censoring_cannot_mend_is_left_out():
+    series = brain()
+    series[:30] = 0
+    assert screened(series)[0].record.excluded is None
+    series[30::4] += np.random.default_rng(1).normal(0, 17, series[30::4].shape)
+    assert "look at the image" in screened(series)[0].record.excluded
 
 
 def moved(step):
