@@ -27,8 +27,8 @@ _PERSONAL_ANATOMY = 0.7
 _MIRRORED, _MIRRORED_SESSION = -0.2, -0.1
 """The sidedness below which a visit is mirrored, and that for the median of a whole session."""
 _LEAST_LIKENESS, _STRANGER, _SAME_PERSON = 0.15, 0.3, 0.5
-"""People can be told apart if their visits usually have the first likeness. The others are shares
-of the usual likeness."""
+"""People can be told apart if their visits usually have the first likeness, and little spread.
+The others are shares of the usual likeness."""
 _FEWEST_VISITS, _MOST_PARTNERS, _MOST_SUSPECTS, _VISITS_IN_MEAN = 8, 6, 50, 100
 
 
@@ -85,7 +85,9 @@ def _strangers(
     scans: FittedScans, traits: Traits, usual: FloatArray, likeness: pd.Series
 ) -> Iterator[tuple[int, str]]:
     """Yield each visit that is unlike its person's others, with any visit that it is like."""
-    if len(likeness) < _FEWEST_VISITS or (typical := likeness.median()) < _LEAST_LIKENESS:
+    typical = likeness.median()
+    least = max(_LEAST_LIKENESS, 4 * (likeness - typical).abs().median())
+    if len(likeness) < _FEWEST_VISITS or typical < least:
         return
     suspects = likeness[likeness < _STRANGER * typical].nsmallest(_MOST_SUSPECTS).sort_index().index
     own, everyone = [traits(index) - usual for index in suspects], range(len(scans.visits))
@@ -94,7 +96,7 @@ def _strangers(
     is_far = pd.Series(far_below(likeness.to_numpy(), 4), likeness.index)
     for index, column in zip(suspects, matches.T, strict=True):
         column[index] = 0
-        if column.max() > _SAME_PERSON * typical and far_below(-column, 2.5).any():
+        if column.max() > _SAME_PERSON * typical:
             yield index, f" (more like {scans.visits[column.argmax()].record.name})"
         elif is_far[index]:
             yield index, ""
