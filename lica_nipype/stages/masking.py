@@ -1,15 +1,17 @@
 """Choosing one grid and one mask for the study."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
-from lica_nipype.arrays import BoolArray, FloatArray, parallel_map
+from lica_nipype.arrays import BoolArray, FloatArray, IntArray, parallel_map
 from lica_nipype.errors import InputError, warn
 from lica_nipype.images.grid import (
     Grid,
     Mask,
+    VolumeGrid,
     common_grid,
     mask_on,
     with_surfaces,
@@ -22,6 +24,7 @@ from lica_nipype.store.reductions import Reduced
 
 SHARE_OF_SCANS = 0.95
 FEWEST_VOXELS = 50
+_RIM_MM, _MUCH_LOST = 6.0, 0.04
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,31 @@ def _common_grid(visits: Sequence[Reduced]) -> tuple[Grid, list[bool]]:
     if odd := [visit.record.name for visit, d in zip(visits, differs, strict=True) if d]:
         warn(f"These visits were resampled to the commonest grid, {grid}: {some(odd)}.")
     return grid, differs
+
+
+def _lost_inside(usual: BoolArray, mask: Mask) -> IntArray:
+    """Return the `usual` locations that a mask lacks, if they are many beyond its ragged rim."""
+    inner, grid = usual, mask.grid
+    if isinstance(grid, VolumeGrid):
+        depth = int(np.clip(round(_RIM_MM / grid.voxel_sizes.max()), 1, 4))
+        inner = ndimage.binary_erosion(grid.box(usual), None, depth, border_value=1).ravel()
+    is_much = np.count_nonzero(inner & ~mask.inside) > _MUCH_LOST * inner.sum()
+    lost = np.flatnonzero(usual & ~mask.inside)
+    return lost if is_much and len(lost) > _MUCH_LOST * usual.sum() else lost[:0]
+
+
+def _warn_of_loss(share: float, lacking: Mapping[tuple[str, str | None], int]) -> None:
+    """Say who lacks the most of the lost voxels, given each visit's count."""
+    named = [x for x in sorted(lacking, key=lambda x: -lacking[x]) if lacking[x]]
+    named = [visit for visit in named if lacking[visit] > lacking[named[0]] / 4]
+    people, sessions = zip(*named, strict=True)
+    who = some((f"sub-{person}" for person in people), 12)
+    when = f", all at ses-{sessions[0]}" if len(set(sessions)) == 1 and sessions[0] else ""
+    warn(
+        f"The analysis mask has lost {share:.0%} of the brain that most scans have, since a voxel "
+        f"needs {SHARE_OF_SCANS:.0%} of them. Most of it is lacking in scans of {who}{when}. A "
+        "whole brain given as --mask keeps those voxels in the networks, though not in the tests."
+    )
 
 
 def cover(visits: Sequence[Reduced], sample: Sample) -> Coverage:
@@ -75,6 +103,9 @@ def cover(visits: Sequence[Reduced], sample: Sample) -> Coverage:
             f"The scans share only {mask.size} voxels {where}with signal, and {FEWEST_VOXELS} are "
             "needed. Check that scans and masks are in one space."
         )
+    if not mask_file and len(lost := _lost_inside(usual, mask)):
+        lacking = {visits[i].record.visit: int((~own(i)[lost]).sum()) for i in good}
+        _warn_of_loss(len(lost) / usual.sum(), lacking)
     if mask_file and mask.size < chosen.sum():
         warn(
             f"{chosen.sum() - mask.size} voxels of {mask_file} are left out: most scans lack them."
