@@ -51,11 +51,12 @@ def test_real_confounds_look_like_neither_degrees_nor_breathing(real_data):
         assert said == []
 
 
-def test_the_filtered_motion_of_xcpd_is_preferred(tmp_path):
+@pytest.mark.parametrize("spelt", [str, lambda name: name.replace("_", " ").title()])
+def test_the_filtered_motion_of_xcpd_is_preferred(tmp_path, spelt):
     raw, filtered = (
         x.assign(framewise_displacement=displacement) for x in (breathing(18, 1), head())
     )
-    found = read(tmp_path, raw.join(filtered.add_suffix("_filtered")))
+    found = read(tmp_path, raw.join(filtered.add_suffix("_filtered")).rename(columns=spelt))
     np.testing.assert_allclose(found.displacement, displacement(head()))
     np.testing.assert_allclose(found.motion, head())
 

@@ -42,7 +42,7 @@ def _raw_sidecars(bold: Path, raw_roots: Sequence[str]) -> Iterator[Path]:
     inner = Path(*(f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities), "func")
     for root in map(Path, raw_roots):
         if root / inner != bold.parent and (root / inner).is_dir():
-            yield from inherited_sidecars(root / inner / bold.name)
+            yield from inherited_sidecars(root, inner / bold.name)
 
 
 def _plain(value: Any) -> float | str:

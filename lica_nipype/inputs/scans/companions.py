@@ -6,6 +6,7 @@ BIDS does not know, such as `reg`, which the versions of a run do not share.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 
 from lica_nipype.errors import warn
@@ -111,9 +112,17 @@ def find_sidecar(bold: Path, files: Iterable[Path] | None = None) -> Path | None
     return found[0] if found else None
 
 
-def inherited_sidecars(bold: Path) -> list[Path]:
-    """Return every sidecar that a run at this path would inherit from, the nearest first."""
-    entities, files = _plain(parse_entities(bold.name)), _files_above(bold)
+@lru_cache(maxsize=8)
+def _files_at_top(root: Path, _changed: int) -> list[Path]:
+    """List a data set's top folder once, and not for each run: it has an entry for each person."""
+    return files_in(root)
+
+
+def inherited_sidecars(root: Path, inner: Path) -> list[Path]:
+    """Return every sidecar that the run `inner` of a data set would inherit, the nearest first."""
+    files = [path for folder in inner.parents[:-1] for path in files_in(root / folder)]
+    files += _files_at_top(root, root.stat().st_mtime_ns)
+    entities = _plain(parse_entities(inner.name))
     found = [path for path in files if path.suffix == ".json" and _is_inherited(path, entities)]
     return sorted(found, key=lambda path: (-len(path.parts), -len(path.name)))
 

@@ -48,6 +48,8 @@ class Confounds:
 def _modern(name: str) -> str:
     """Return the name that a column has had since fMRIPrep 1.2."""
     name = name.lower().replace(" ", "").partition("_hash-")[0]
+    if name.endswith("filtered"):
+        return _modern(name.removesuffix("filtered").rstrip("_")) + "_filtered"
     if "_" in name:
         return name
     stem = name.rstrip("0123456789")
