@@ -141,6 +141,7 @@ def warn_of_kernel(fwhm: float, mask: Mask) -> None:
     if not isinstance(mask.grid, VolumeGrid) or mask.size < 2:
         return
     spans = np.ptp(_indices(mask, _sample(mask.size)), axis=1) + 1
+    spans = np.maximum(spans, np.array(mask.grid.shape) / 2)  # The mask may be part of a brain.
     if fwhm > _WIDEST_KERNEL * (length := float((spans * mask.grid.voxel_sizes).max())):
         length = float(f"{length:.1g}")  # so that the runs of a study share one warning
         warn(

@@ -48,6 +48,12 @@ def test_volumes_with_a_darker_slice_are_censored(where, has_mean):
     assert run.record.n_dimensions == 100 - 4 - 1 and run.mask.size == len(X)
 
 
+def test_volumes_that_repeat_the_last_are_censored():
+    series = brain()
+    series[95:] = series[94]
+    assert screened(series)[0].record.bad_volumes == [95, 96, 97, 98, 99]
+
+
 def test_a_lasting_change_is_kept_if_denoising_removes_it():
     series = brain()
     series[85:] += np.random.default_rng(1).normal(0, 40, len(X))
