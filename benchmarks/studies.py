@@ -151,8 +151,11 @@ class Arrays:
 
     @property
     def series(self):
-        """The denoised scans, with their mean."""
-        return [x.in_time(x.denoised.coordinates) + x.denoised.means[1] for x in self.scans]
+        """The denoised scans, with their mean. A voxel that counts as missing is 0."""
+        return [
+            own.mask.spread(x.in_time(own.coordinates) + own.means[1])[:, x.run.mask.inside]
+            for x, own in ((x, x.denoised) for x in self.scans)
+        ]
 
     @property
     def maps(self):

@@ -4,6 +4,7 @@ Filtering after regression would put nuisance back; a joint projection does not,
 the exact number of dimensions that are left.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -110,6 +111,8 @@ class Nuisance:
     band: tuple[float, float] = (0.0, 0.0)
     """The frequencies, in Hz, between which the signal is kept; 0 turns an edge off."""
     n_dummy: int = 0
+    spared: Collection[int] = ()
+    """Frames that the confounds flag, and that the options leave to the regressors."""
 
     def _columns(self) -> tuple[FloatArray, float]:
         """Return the unit time courses to remove, and the share of frequencies that is kept."""

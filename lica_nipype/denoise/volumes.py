@@ -116,12 +116,16 @@ def _noise(scores: FloatArray, scale: FloatArray) -> float:
 
 
 def judge_volumes(
-    values: FloatArray, neighbours: FloatArray, slices: IntArray, basis: FloatArray
+    values: FloatArray,
+    neighbours: FloatArray,
+    slices: IntArray,
+    basis: FloatArray,
+    spared: BoolArray,
 ) -> Judged:
     """Judge the volumes of `values` (volumes, sampled voxels), which are all finite.
 
     `neighbours` holds the voxel beside each, `slices` (axes, voxels) where each lies, and `basis`
-    (volumes, dimensions) the time courses that denoising keeps.
+    (volumes, dimensions) the time courses that denoising keeps. `spared` volumes are never spikes.
     """
     blank, outlying = _blank(values), np.zeros(len(values), bool)
     rest = ~blank
@@ -132,11 +136,11 @@ def judge_volumes(
     foreign = np.square(_unexplained(scores, energy)).mean(axis=1)
     excess = (foreign - np.median(foreign)) / max(float(np.median(energy)), 1e-3)
     is_noise = _is_noise(scores, _scores(neighbours[rest])[0], foreign)
-    is_out = ((excess > _FOREIGN) | _has_odd_slice(scores, slices)) & ~is_noise
+    is_out = ((excess > _FOREIGN) | _has_odd_slice(scores, slices)) & ~is_noise & ~spared[rest]
     if is_out.any():
         own = basis[rest].astype(np.float32)
         denoised = own @ (own.T @ np.where(is_noise[:, None], 0, scores))
         is_out = _passing(is_out, denoised, float(np.median(energy)))
     blank[rest], outlying[rest], good = is_noise, is_out, ~(is_noise | is_out)
-    spikes = float(np.maximum(excess[good] - 0.5, 0).mean())
+    spikes = float((np.maximum(excess - 0.5, 0) * ~spared[rest])[good].mean())
     return Judged(blank, outlying, _noise(scores[good], scale), spikes)

@@ -37,10 +37,11 @@ def bad_voxels(
     if len(
         doubted := np.flatnonzero(is_wild & ~(has_baseline & (deviation > _WILD_SHARE * level)))
     ):
-        # Their own leading patterns: a network, however strong, is shared among its voxels.
-        sample = doubted[:: -(-len(doubted) // 1000)]
+        # A network or an artefact, however strong, is shared among the voxels that vary most.
+        sample = np.flatnonzero((deviation > _WILD / 4 * usual) & np.isfinite(deviation))
+        sample = sample[:: -(-len(sample) // 1000)]
         patterns = np.linalg.svd(coordinates[:, sample] / deviation[sample], full_matrices=False)[0]
-        patterns = patterns[:, : min(_PATTERNS, min(patterns.shape) // 10)]
+        patterns = patterns[:, : min(_PATTERNS, len(patterns) // 10, len(sample) // 3)]
         shared = np.square(patterns.T @ coordinates[:, doubted]).sum(axis=0) / len(coordinates)
         is_wild[doubted] = deviation[doubted] ** 2 - shared > (_WILD * usual) ** 2 / 2
     return is_empty & ~is_wild, is_wild

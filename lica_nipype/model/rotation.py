@@ -18,7 +18,7 @@ _MOST_STEPS = 1000
 _TOLERANCE = 1e-6
 # Each step keeps this much of the last one, without which the iteration can go round in circles.
 _DAMPING = 0.5
-_LEAST_SKEWNESS = 0.5
+_LEAST_SKEWNESS, _LEAST_KURTOSIS = 0.5, 1.0
 
 
 def _climb(moments: FloatArray, start: FloatArray) -> tuple[float, FloatArray]:
@@ -41,10 +41,13 @@ def _separate_two_sided(rotation: FloatArray, maps: FloatArray) -> FloatArray:
     if is_flat.sum() < 2:
         return rotation
     white = np.sqrt(maps.shape[1]) * nearest_orthonormal(turned[is_flat])
-    rotation = rotation.copy()
     with warnings.catch_warnings():  # Maps of plain noise have no optimum to converge to.
         warnings.filterwarnings("ignore", "FastICA did not converge")
-        rotation[is_flat] = fast_ica(white, np.eye(len(white))) @ rotation[is_flat]
+        turn = fast_ica(white, np.eye(len(white)))
+    if np.abs(((turn @ white) ** 4).mean(axis=1) - 3).max() < _LEAST_KURTOSIS:
+        return rotation  # All are noise, and FastICA would leave them where rounding took it.
+    rotation = rotation.copy()
+    rotation[is_flat] = turn @ rotation[is_flat]
     return rotation
 
 

@@ -52,7 +52,8 @@ def screen_volumes(
         return record, old
     values, neighbours = pairs.compress(has_data, axis=2)
     values[finite[0].compress(has_data, axis=1).mean(axis=1) < 0.5] = 0
-    judged = judge_volumes(values, neighbours, _indices(mask, voxels[has_data]), old.basis)
+    spared = np.isin(np.flatnonzero(run.present), list(run.nuisance.spared))[old.kept]
+    judged = judge_volumes(values, neighbours, _indices(mask, voxels[has_data]), old.basis, spared)
     bad = np.zeros(len(old.kept), bool)
     bad[old.kept] = judged.blank | judged.outlying
     measures = {"noise": judged.noise, "spikes": judged.spikes}

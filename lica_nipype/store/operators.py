@@ -53,7 +53,7 @@ class PlannedRun:
         check_version(about := json.loads(str(arrays["about"])), path)
         own, record = upgrades.operator(arrays), RunRecord(**about["record"])
         timing = record.repetition_time, tuple(own["band"]), int(own["n_dummy"])
-        nuisance = Nuisance(own["kept"], own["regressors"], *timing)
+        nuisance = Nuisance(own["kept"], own["regressors"], *timing, own.get("spared", ()))
         return cls(
             about["key"], record, about["options"], about["warnings"], nuisance, own["present"]
         )

@@ -18,6 +18,11 @@ AS_IT_IS = [
 ]
 
 
+def warns_only_of_spikes(said):
+    """The study's images are not denoised, so taken as they are they still hold its movements."""
+    return all("has spikes" in line for line in said.splitlines() if "Warning" in line)
+
+
 def save_like(bold, data, path):
     image = nib.load(bold)
     path.parent.mkdir(parents=True, exist_ok=True)

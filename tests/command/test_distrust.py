@@ -83,7 +83,8 @@ def test_a_rough_change_is_noise_only_if_it_does_not_last(left_by_next, censored
     anatomy = rng.normal(1000, 150, 3000)
     series = anatomy + 20 * gaussian_filter1d(rng.normal(size=(60, 3000)), 2)
     series[30:] += np.outer(left_by_next ** np.arange(30), rng.normal(0, 60, 3000))
-    judged = judge_volumes(series[:, :-1], series[:, 1:], np.empty((0, 2999), int), np.eye(60))
+    nothing = np.empty((0, 2999), int), np.eye(60), np.zeros(60, bool)
+    judged = judge_volumes(series[:, :-1], series[:, 1:], *nothing)
     assert np.flatnonzero(judged.blank).tolist() == censored
 
 

@@ -14,6 +14,7 @@ from tests.command.pipelines import (
     run_plainly,
     save_like,
     scans_table,
+    warns_only_of_spikes,
     write_xcpd,
     written,
 )
@@ -31,7 +32,7 @@ def test_three_layouts_give_one_result(study):
     xcpd, listed = beside(study, "xcpd"), beside(study, "listed")
     said = run_plainly(xcpd, "-d", write_xcpd(study))
     said += run_plainly(listed, "--scans", written(study, scans_table(study)[::-1]), *SPACE)
-    assert "Warning" not in said
+    assert warns_only_of_spikes(said)
     for other in (xcpd, listed):
         other.agrees_with(study, 0)
         assert other.table("*_amplitudes.tsv").equals(study.table("*_amplitudes.tsv"))
@@ -57,7 +58,7 @@ def test_removed_and_interpolated_outliers_give_one_result(study, options):
     assert (ours.n_censored - theirs.n_censored == 3).all() and ours.seconds_kept.equals(
         theirs.seconds_kept
     )
-    assert theirs.n_censored.any() == bool(options)
+    assert (theirs.n_censored - theirs.n_bad_volumes).any() == bool(options)
 
 
 def test_outliers_that_fit_no_mode_are_refused(study):

@@ -8,7 +8,13 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from tests.command.pipelines import AS_IT_IS, run_plainly, save_like, write_xcpd
+from tests.command.pipelines import (
+    AS_IT_IS,
+    run_plainly,
+    save_like,
+    warns_only_of_spikes,
+    write_xcpd,
+)
 from tests.command.studies import Study, edit_image
 
 
@@ -30,7 +36,8 @@ def test_xcpd_writes_a_time_step_of_one_second_and_a_whole_confounds_file_as_mot
         study.table("*_qc.tsv"),
         pd.read_csv(study.inputs("_timeseries.tsv")[0], sep="\t").framewise_displacement,
     )
-    assert set(zip(qc.repetition_time, qc.n_dummy, qc.n_censored, strict=True)) == {(2, 0, 1)}
+    outliers = qc.n_censored - qc.n_bad_volumes
+    assert set(zip(qc.repetition_time, qc.n_dummy, outliers, strict=True)) == {(2, 0, 1)}
     np.testing.assert_allclose(qc.mean_fd[0], moved[3:].mean(), rtol=1e-6)
 
 
@@ -62,7 +69,7 @@ def test_xcpd_runs_that_differ_only_in_acq_keep_their_own_outliers(study):
         "framewise_displacement\n" + "1\n" * 5 + "0\n" * 105
     )
     run_plainly(study, "-d", root)
-    assert study.table("*_qc.tsv").n_censored[:2].tolist() == [5, 1]
+    assert study.table("*_qc.tsv").eval("n_censored - n_bad_volumes")[:2].tolist() == [5, 1]
 
 
 def test_xcpd_skips_a_run_that_moves_too_much(study):
@@ -88,7 +95,8 @@ def test_fmriprep_masks_whose_scaling_is_nan(study, clean):
 def test_fmriprep_leaves_empty_voxels_all_over_the_brain(study):
     holes = np.random.default_rng(0).random(nib.load(study.bold()).shape[:3]) < 0.1
     edit_image(study.bold(), lambda data, _: data.__setitem__(holes, 0))
-    assert "Warning" not in study.run()
+    said = study.run()
+    assert said.count("Warning") == 1 and f"{study.bold().name} has next to no signal in" in said
     assert 0.85 < study.table("*_qc.tsv").coverage[0] < 0.95
 
 
@@ -125,6 +133,6 @@ def test_fmriprep_writes_aroma_series_beside_the_preprocessed_ones(study):
     other = Study(study.folder / "other", study.data)
     other.run(*AS_IT_IS)
     copy_as(study.inputs("preproc_bold.*"), "desc-preproc", "desc-smoothAROMAnonaggr")
-    assert "Warning" not in study.run(*AS_IT_IS)
+    assert warns_only_of_spikes(study.run(*AS_IT_IS))
     study.agrees_with(other, 0)
     assert "desc-smoothAROMAnonaggr, not desc-preproc" in study.run("--dry-run")

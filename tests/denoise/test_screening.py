@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lica_nipype.errors import collect_warnings
+from lica_nipype.errors import LicaWarning, collect_warnings
 from lica_nipype.images.grid import Mask, VolumeGrid
 from lica_nipype.settings import NO_DENOISING, Settings
 from lica_nipype.stages.denoise import Smoothing, denoise_series
@@ -58,9 +58,19 @@ def test_a_lasting_change_is_kept_if_denoising_removes_it():
     series = brain()
     series[85:] += np.random.default_rng(1).normal(0, 40, len(X))
     assert screened(series)[0].record.bad_volumes == list(range(85, 100))
-    run = HeldRun("sub-1_bold", series, Mask(GRID, BALL), 2.0, moved(np.arange(100) >= 85))
+    run = HeldRun("sub-1_bold", series, Mask(GRID, BALL), 2.0, moved(0.1 * (np.arange(100) >= 85)))
     settings = Settings.from_options({"nuisance_regressors": "24P", "fd_thresh": 0})
     assert run.denoised(settings).record.bad_volumes == []
+
+
+@pytest.mark.parametrize(("strategy", "censored"), [("24P", [70]), ("none", [20, 70])])
+def test_a_movement_that_the_user_chose_to_regress_is_kept(strategy, censored):
+    series = brain()
+    series[np.ix_([20, 70], Z == 9)] *= 0.85
+    run = HeldRun("sub-1_bold", series, Mask(GRID, BALL), 2.0, moved(np.arange(100) >= 20))
+    settings = Settings.from_options({"nuisance_regressors": strategy, "fd_thresh": 0})
+    with pytest.warns(LicaWarning, match="spikes"):
+        assert run.denoised(settings).record.bad_volumes == censored
 
 
 def test_a_run_that_censoring_cannot_mend_is_left_out():

@@ -22,6 +22,14 @@ def test_sources_are_found_whether_they_have_one_side_or_two(n_two_sided):
     assert match(sources, rotation @ mixed)[2].min() > 0.99
 
 
+def test_maps_of_plain_noise_do_not_depend_on_the_seed():
+    rng = np.random.default_rng(0)
+    maps = np.vstack([(rng.random(2000) < 0.06) * 4.0, rng.normal(size=(4, 2000))])
+    maps = np.sqrt(2000) * nearest_orthonormal(maps - maps.mean(axis=1, keepdims=True))
+    first, other = (most_skewed(maps, 4, np.random.default_rng(x))[0] @ maps for x in (1, 2))
+    assert match(first, other)[2].min() > 0.999
+
+
 def test_another_seed_gives_the_same_networks_in_the_same_order_and_signs():
     arrays = denoised(simulate(n_subjects=8, n_visits=2, voxel_size=12))
     first, *others = (arrays.fit(10, random_seed=seed).components for seed in range(3))

@@ -53,7 +53,7 @@ def test_own_denoising(tiny, tmp_path, recipe):
     own = load_results(tmp_path / "out")
     confounds = pd.read_csv(inputs(tiny.study, "timeseries.tsv", "04")[1], sep="\t")
     series = own.time_courses("04", "2")[0]
-    assert series.corrwith(confounds["rot_x"]).abs().max() < 1e-3
+    assert series.corrwith(confounds["rot_x"]).abs().max() < 0.02  # not 0, as a spike is censored
     assert series.corrwith(confounds["global_signal"]).abs().max() > 0.05
     assert own.description["Settings"]["nuisance_regressors"] == "none"
     assert "patientVscontrolChangeTo2" in own.contrasts
@@ -65,7 +65,7 @@ def test_own_denoiser(tiny, tmp_path, recipe):
     own = load_results(tmp_path / "out")
     confounds = pd.read_csv(inputs(tiny.study, "timeseries.tsv", "04")[1], sep="\t")
     series = own.time_courses("04", "2")[0]
-    assert series.corrwith(confounds["rot_x"]).abs().max() < 1e-3
+    assert series.corrwith(confounds["rot_x"]).abs().max() < 0.02  # not 0, as a spike is censored
     assert series.corrwith(confounds["global_signal"]).abs().max() > 0.05
     assert own.qc.mean_fd.equals(load_results(tiny.out).qc.mean_fd)
     assert own._stored.record.units == "percent of the mean signal"

@@ -11,6 +11,7 @@ from typing import Any
 from lica_nipype.errors import InputError
 from lica_nipype.files import read_json
 from lica_nipype.inputs.scans.companions import inherited_sidecars
+from lica_nipype.inputs.scans.roots import roots_around
 from lica_nipype.labels import parse_entities
 from lica_nipype.phrases import printable
 
@@ -40,7 +41,8 @@ def read_acquisition(bold: Path, sidecar: Path | None, raw_roots: Sequence[str])
 def _raw_sidecars(bold: Path, raw_roots: Sequence[str]) -> Iterator[Path]:
     entities = parse_entities(bold.name)
     inner = Path(*(f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities), "func")
-    for root in map(Path, raw_roots):
+    own = list(bold.parents)[len(inner.parts) :][:1]  # the run's own data set, if it lies in one
+    for root in map(Path, raw_roots or (roots_around(own[0], []) if own else ())):
         if root / inner != bold.parent and (root / inner).is_dir():
             yield from inherited_sidecars(root, inner / bold.name)
 

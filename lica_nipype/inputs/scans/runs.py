@@ -181,7 +181,9 @@ def plan_frames(
     kept = kept_frames(len(present), n_dummy, confounds.displacement, settings.fd_thresh)
     kept &= np.isfinite(confounds.regressors).all(axis=1) & ~censored
     band = settings.lower_bpf, settings.upper_bpf
-    nuisance = Nuisance(kept, confounds.regressors, step, band, n_dummy)
+    usual = kept_frames(len(kept), confounds.n_dummy, confounds.displacement, Denoising.fd_thresh)
+    spared = np.flatnonzero(~usual & bool(confounds.names))
+    nuisance = Nuisance(kept, confounds.regressors, step, band, n_dummy, spared)
     moved = (
         np.empty(0) if confounds.displacement is None else confounds.displacement[max(n_dummy, 1) :]
     )
