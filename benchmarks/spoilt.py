@@ -52,7 +52,8 @@ def missing_slab(rng, places):
 
 
 def rounding(rng, places):
-    size, cut = 10 ** rng.uniform(-0.7, 0.6), rng.choice([np.round, np.trunc])
+    """Steps beyond twice the noise leave runs without signal, and the command leaves those out."""
+    size, cut = 10 ** rng.uniform(-0.7, 0.3), rng.choice([np.round, np.trunc])
 
     def change(series):
         step = size * np.median(series.std(axis=0))
@@ -128,6 +129,8 @@ def clean(n_studies=20):
         for seed in range(n_studies):
             sizes = [{}, {"n_subjects": 8, "voxel_size": 12}, {"n_visits": 2, "voxel_size": 8}]
             yield f"seed {seed}", studies.denoised(simulate(seed=seed, **sizes[seed % 3])), 8
+        for n in (3, 250):
+            yield f"{n} people", studies.denoised(simulate(**SMALL | {"n_subjects": n})), 3
         for preset in ("study1", "study2", "study3"):
             yield preset, studies.denoised(simulate(preset)), 3
         yield "real voxels", studies.real_voxels(), 14
@@ -136,7 +139,7 @@ def clean(n_studies=20):
 
     rows = []
     for name, arrays, q in each():
-        formula = "group" if "group" in arrays.table else None
+        formula = "group" if "group" in arrays.table and len(arrays.table) > 8 else None
         said, _, n_bad = analysed(arrays, q, formula=formula, n_permutations=0)
         print(*(f"{name}: {text}\n" for text in said), end="", flush=True)
         rows.append({"study": name, "warnings": len(said), "volumes censored": n_bad})

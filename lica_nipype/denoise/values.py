@@ -20,10 +20,11 @@ def storage_faults(values: FloatArray) -> dict[str, float]:
     steps, deviations = np.where(gaps > 0, gaps, np.inf).min(axis=1), ordered.std(axis=1)
     level = np.median(middles)
     has_baseline = level > 3 * np.median(deviations)
-    return {
-        "clipped": _piled_up(ordered) + _piled_up(ordered[:, ::-1]),
+    rounding = float(np.median(steps / np.maximum(deviations, 1e-30)) ** 2 / 12)
+    return {  # With two or three values in a voxel, its commonest is often its highest too.
+        "clipped": _piled_up(ordered) + _piled_up(ordered[:, ::-1]) if rounding < 0.25 else 0.0,
         "wrapped": float(np.mean(ordered < -0.5 * level)) if has_baseline else 0.0,
-        "rounding": float(np.median(steps / np.maximum(deviations, 1e-30)) ** 2 / 12),
+        "rounding": rounding,
     }
 
 
