@@ -52,8 +52,7 @@ def missing_slab(rng, places):
 
 
 def rounding(rng, places):
-    """Steps beyond twice the noise leave runs without signal, and the command leaves those out."""
-    size, cut = 10 ** rng.uniform(-0.7, 0.3), rng.choice([np.round, np.trunc])
+    size, cut = 10 ** rng.uniform(-0.7, 0.4), rng.choice([np.round, np.trunc])
 
     def change(series):
         step = size * np.median(series.std(axis=0))

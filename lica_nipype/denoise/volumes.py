@@ -56,8 +56,8 @@ def _blank(values: FloatArray) -> BoolArray:
     """Mark the volumes that are flat, repeat the last, or have lost half of their brightness."""
     found, levels = np.ptp(values, axis=1) == 0, values.mean(axis=1)
     found[1:] |= (values[1:] == values[:-1]).all(axis=1)
-    bright = ~found & (levels >= 0.5 * np.percentile(levels, 90))
-    if bright.any() and levels[bright].mean() > 3 * np.median(values[bright].std(axis=0)):
+    bright = ~found & (levels >= 0.5 * abs(np.percentile(levels, 90)))
+    if bright.mean() >= 0.1 and levels[bright].mean() > 3 * np.median(values[bright].std(axis=0)):
         return ~bright
     return found
 

@@ -67,5 +67,6 @@ def test_haxbys_one_slice_runs_go_end_to_end(real_data, tmp_path, n_subjects):
     qc = study.table("*_qc.tsv")
     assert len(qc) == 12 and qc.included.all() and qc.fit.min() > 0.7
     assert qc.n_bad_volumes.sum() == 2  # The head moves in the last volume of two runs.
-    assert all("no brain mask" in x or "spikes" in x for x in study.description()["Warnings"])
+    true = "no brain mask", "spikes", "rests on one person"
+    assert all(any(words in x for words in true) for x in study.description()["Warnings"])
     assert len(load_results(study.out).contrasts) == (2 if n_subjects > 1 else 0)

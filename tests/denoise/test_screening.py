@@ -48,6 +48,14 @@ def test_volumes_with_a_darker_slice_are_censored(where, has_mean):
     assert run.record.n_dimensions == 100 - 4 - 1 and run.mask.size == len(X)
 
 
+def test_one_volume_above_zero_is_no_baseline():
+    series = brain()
+    series -= series.mean(axis=0)
+    series -= series.mean(axis=1, keepdims=True) + 0.1
+    series[30] += 0.2
+    assert screened(series)[0].record.bad_volumes == []
+
+
 def test_volumes_that_repeat_the_last_are_censored():
     series = brain()
     series[95:] = series[94]
