@@ -109,7 +109,8 @@ def check(scans: FittedScans) -> Iterator[Concern]:
     traits, usual, pairs = _personal_traits(scans)
     sidedness = pairs.groupby("visit").sidedness.median()
     of_session = sidedness.groupby(lambda index: records[index].visit[1]).transform("median")
-    is_mirrored = (sidedness < _MIRRORED) | ((of_session < _MIRRORED_SESSION) & (sidedness < 0))
+    is_alone = (sidedness < _MIRRORED) & far_below(sidedness.to_numpy(), 4)
+    is_mirrored = is_alone | ((of_session < _MIRRORED_SESSION) & (sidedness < 0))
     if mirrored := [records[index].name for index in sidedness.index[is_mirrored]]:
         yield Concern(
             "the scans that may be mirrored",
