@@ -16,6 +16,7 @@ from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, Checks
 from lica_nipype.stats.design.contrasts import make_contrast
 from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.design.standard import standard_contrasts
+from lica_nipype.stats.measures import MEASURES
 from lica_nipype.stats.models.families import measure_family
 from lica_nipype.stats.parsing.formula import parse_formula
 
@@ -116,8 +117,7 @@ def fitted(n_studies=12, n_labellings=8):
             contrast = rng.choice(standard_contrasts(own.design))
             test, inside = own.test(contrast, settings, None), own.fit.regions.labels > 0
             tables = {"voxels": pd.DataFrame({"p": test.p[inside], "p_fwe": test.p_fwe.min()})}
-            for measure in ("regions", "strength", "connectivity"):
-                tables[measure] = getattr(own, measure)(contrast, settings).table
+            tables |= {x.table: x.test(own, contrast, settings).table for x in MEASURES}
             rows += [{"design": name, "measure": k} | rates(x) for k, x in tables.items()]
     summarise("Nothing planted, a standard contrast at random", rows, ("design", "measure"))
 

@@ -34,17 +34,13 @@ def false_findings(analysis):
 
 
 def real_null(n_studies=100):
-    """The fit never sees the labels, so one serves. Copies of a parcel's voxel are left out."""
-    analysis, arrays, rng = planting.real_fit(), planting.real(), np.random.default_rng(0)
-    testable = np.zeros(analysis.mask.size, bool)
-    testable[np.unique(arrays.scans[0].run.series, axis=1, return_index=True)[1]] = True
-    analysis = replace(analysis, fit=replace(analysis.fit, testable=testable))
+    """The fit never sees the labels, so one serves."""
+    analysis, arrays, rng = planting.real_fit_by_parcel(), planting.real(), np.random.default_rng(0)
     rows = []
     for seed in range(n_studies):
         own = analysis.under(
             planting.shuffled(arrays.table, rng), formula="group", random_seed=seed
         )
-        own.model._observed_regions = lambda *_: True
         rows.append(false_findings(own))
     summarise("ds000220, groups shuffled and visits swapped", rows)
 

@@ -1,5 +1,6 @@
 """Studies of two groups at two visits, simulated and real, with changes or poor scans planted."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from benchmarks import studies
 from benchmarks.studies import at
+from lica_nipype.images.grid import Mask
 from lica_nipype.simulate import simulate
 
 CHANGE, GAP, DECLINE = "[session=2] - [session=1]", at(2), f"{at(2)} - {at(1)}"
@@ -40,6 +42,24 @@ def real():
 @cache
 def real_fit():
     return real().fit(REAL_NETWORKS)
+
+
+def real_fit_by_parcel():
+    """That fit with one voxel of each parcel, since the others are copies of it."""
+    analysis = real_fit()
+    kept = np.unique(real().scans[0].run.series, axis=1, return_index=True)[1]
+    fit, mask, kept = analysis.fit, analysis.mask, np.sort(kept)
+    inside = np.isin(np.arange(mask.grid.size), np.flatnonzero(mask.inside)[kept])
+    fit = replace(
+        fit,
+        unmixed=fit.unmixed[..., kept],
+        active=fit.active[:, kept],
+        testable=fit.testable[kept],
+        regions=replace(fit.regions, labels=fit.regions.labels[:, kept]),
+    )
+    return replace(
+        analysis, fit=fit, coverage=replace(analysis.coverage, mask=Mask(mask.grid, inside))
+    )
 
 
 def shuffled(table, rng):

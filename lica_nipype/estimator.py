@@ -20,6 +20,7 @@ from lica_nipype.model.templates import (
     as_targets,
     check_maps,
     unmixing_towards,
+    upright,
 )
 from lica_nipype.model.voxel_scale import VoxelScale, relative_mean, signal_level
 from lica_nipype.model.whitening import MaskedScan, WhitenedScans, in_memory
@@ -27,6 +28,7 @@ from lica_nipype.settings import Fitting, Modelling, Testing
 from lica_nipype.stats.checks.balance import check_model
 from lica_nipype.stats.design.contrasts import make_contrast
 from lica_nipype.stats.design.matrix import SESSION, SUBJECT, Design
+from lica_nipype.stats.design.power import warn_of_weak_tests
 from lica_nipype.stats.models.group import GroupModel, warn_of_variance
 from lica_nipype.stats.models.linear import MapTest
 from lica_nipype.stats.parsing.formula import parse_formula
@@ -200,7 +202,7 @@ class LongitudinalICA(BaseEstimator):
                 f"{n_voxels}), on the voxels of the scans."
             )
         check_maps(template, "networks")
-        return settings.for_networks(len(template), True), template.astype(np.float32)
+        return settings.for_networks(len(template), True), upright(template.astype(np.float32))
 
     def _fit(
         self,
@@ -331,6 +333,7 @@ class LongitudinalICA(BaseEstimator):
         with threads(self.n_jobs or 1):
             parsed = make_contrast(self._group_model.design, "contrast", contrast)
             check_model(self._group_model, [parsed])
+            warn_of_weak_tests([parsed], self._group_model.design, settings)
             return self._group_model.test(parsed, settings, None)
 
     def predict(self, pattern: str) -> tuple[FloatArray, FloatArray]:

@@ -42,6 +42,11 @@ def p_value(value: Any) -> str:
     return number(value, ".5f" if 0.0495 <= value < 0.05 else ".4f" if value < 0.01 else ".3f")
 
 
+def p_with_sign(value: Any) -> str:
+    """Format a p-value to follow its name, as "= 0.012" or "< 0.0001"."""
+    return text if (text := p_value(value)).startswith("<") else f"= {text}"
+
+
 def printable(text: str) -> str:
     """Turn line breaks and other control characters into spaces."""
     return "".join(letter if letter.isprintable() else " " for letter in text)

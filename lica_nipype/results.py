@@ -25,6 +25,7 @@ from lica_nipype.report.summary import headline, who_was_analysed
 from lica_nipype.settings import Modelling, Testing
 from lica_nipype.stats.checks.balance import check_model
 from lica_nipype.stats.design.contrasts import Contrast, make_contrast
+from lica_nipype.stats.design.power import warn_of_weak_tests
 from lica_nipype.stats.design.standard import omnibus_contrasts, standard_contrasts
 from lica_nipype.stats.models.group import warn_of_variance
 from lica_nipype.stats.parsing.formula import parse_formula
@@ -252,7 +253,9 @@ class Results:
         own, stored = self._analysis, self._stored
         with threads(self._n_jobs):
             check_model(own.model, [contrast], stored.record.visits)
-            return run_contrast(own.model, stored.mask, contrast, self._testing(options), own.atlas)
+            testing = self._testing(options)
+            warn_of_weak_tests([contrast], own.study.design, testing)
+            return run_contrast(own.model, stored.mask, contrast, testing, own.atlas)
 
     def _testing(self, options: dict[str, Any]) -> Testing:
         settings = replace(self._analysis.testing, **options)

@@ -460,6 +460,12 @@ class Questions(Section):
         "as group=control. It is for research, and not for diagnosis",
         "COLUMN=LEVEL",
     )
+    check_images: tuple[str, ...] = setting(
+        (),
+        "columns that hold the path of an image for each visit, such as grey matter. Each finding "
+        "is tested again with the image's mean in its place as a covariate",
+        "COLUMN",
+    )
 
 
 @dataclass(frozen=True)

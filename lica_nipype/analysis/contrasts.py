@@ -30,7 +30,8 @@ MAPS = {
     "z": "The normal score with the same two-sided p-value as the test.",
     "p": "Two-sided p-values, uncorrected; 1 where nothing was tested.",
     "p_fdr": "p-values adjusted for the false discovery rate over voxels and components.",
-    "p_fwe": "p-values corrected for family-wise error over voxels and components.",
+    "p_fwe": "p-values corrected for family-wise error over voxels and components; 1 where "
+    "nothing was tested, as when too few people carry the contrast.",
 }
 
 
@@ -90,6 +91,11 @@ class ContrastResult:
     def _artefacts(self) -> list[str]:
         return self.summary.get("Artefacts", [])
 
+    @property
+    def _has_too_few(self) -> bool:
+        """Whether resampling was asked for and declined."""
+        return bool(self.summary["Testing"]["n_permutations"] and self.summary.get("TooFewPeople"))
+
     def _named(self) -> dict[str, pd.DataFrame]:
         """Return the tables by `measure`, with that and the other columns that findings go by."""
         tables = ((kind, self._tables[kind.table]) for kind in KINDS.values())
@@ -144,6 +150,7 @@ def run_contrast(
         "NumeratorDegreesOfFreedom": len(contrast.weights),
         "DegreesOfFreedom": test.freedom.tolist(),
         "Testing": settings.options(),
+        "TooFewPeople": bool(contrast.has_too_few),
         "Artefacts": list(compress(model.names, model.artefacts(settings))),
         "SignificantFDR": (test.p_fdr < ALPHA).sum(axis=1).tolist(),
         "SignificantFWE": None if test.p_fwe is None else (test.p_fwe < ALPHA).sum(axis=1).tolist(),

@@ -10,15 +10,24 @@ import pandas as pd
 
 from lica_nipype.analysis.contrasts import ContrastResult
 from lica_nipype.analysis.values import cluster_means
-from lica_nipype.arrays import FloatArray
+from lica_nipype.arrays import FloatArray, IntArray
+from lica_nipype.images.grid import Mask
 from lica_nipype.inputs.ledger.accounts import visit_of
+from lica_nipype.inputs.maps.visit_images import Files, means_in
+from lica_nipype.settings import Testing
+from lica_nipype.stats.checks.bounds import Bounds
 from lica_nipype.stats.checks.concerns import Concern
-from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, Checks
+from lica_nipype.stats.checks.dropout import Attendance
+from lica_nipype.stats.checks.quality import error_variances
+from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, Checks, Images
 from lica_nipype.stats.design.contrasts import Contrast
 from lica_nipype.stats.design.matrix import Design
+from lica_nipype.stats.measures import of_networks
 from lica_nipype.stats.models.families import Family
 from lica_nipype.stats.models.findings import findings_table
 from lica_nipype.stats.models.group import GroupModel
+
+Families = Mapping[tuple[str, str], Family]
 
 
 def visit_quality(
@@ -40,27 +49,79 @@ def visit_quality(
 
 def families_of(model: GroupModel, result: ContrastResult) -> dict[tuple[str, str], Family]:
     """Return a new result's tests by contrast and measure, with the values that verdicts need."""
-    clusters = replace(result._families["cluster"], significant=cluster_means(model, result))
-    own = {**result._families, "cluster": clusters}
+    clusters, means = result._families["cluster"], cluster_means(model, result)
+    numbers = result._values("cluster_map")
+    rows = zip(clusters.names, clusters.table["component"], clusters.table["cluster"], strict=True)
+    voxels = {
+        name: np.flatnonzero(numbers[model.names.index(component)] == number)
+        for name, component, number in rows
+        if name in means
+    }
+    own = {**result._families, "cluster": replace(clusters, significant=means, voxels=voxels)}
     return {(result.name, measure): family for measure, family in own.items()}
 
 
-def judged_findings(
-    families: Mapping[tuple[str, str], Family],
-    contrasts: Sequence[Contrast],
-    design: Design,
+def checks_of(
+    model: GroupModel,
+    testing: Testing,
+    visits: Sequence[Mapping[str, Any]],
     quality: Mapping[str, FloatArray],
+    came: Attendance | None = None,
+) -> Checks:
+    """Return what judges this model's findings."""
+    tested = of_networks(model, testing).items()
+    controls = {kind.name: np.column_stack([*own.values()]) for kind, own in tested if own}
+    return Checks(model.design, quality, Bounds(error_variances(model, visits), controls), came)
+
+
+def image_means(
+    model: GroupModel, mask: Mask, families: Families, images: Mapping[str, Files]
+) -> Images:
+    """Return the images' means where each significant result lies, and over each of its networks.
+
+    Maps are relative, so a loss anywhere in a network can move the rest of it.
+    """
+    regions, places = model.fit.regions, dict[str, IntArray]()
+    named: dict[str, dict[str, str]] = {}
+    for family in families.values() if images else ():
+        for name in family.significant:
+            named[name] = own = {}
+            networks = name.split("_")[: 1 if name in family.voxels else 2]
+            if name in family.voxels:
+                own["there"], places[name] = name, family.voxels[name]
+            elif regions and name in (listed := regions.names(model.names)):
+                own["there"] = name
+                places[name] = np.nonzero(regions.labels == listed.index(name) + 1)[1]
+            for network in (x for x in networks if x in model.names):
+                own[f"in {network}"] = network
+                places[network] = np.flatnonzero(model.fit.active[model.names.index(network)])
+    means = {
+        column: dict(zip(places, means_in(files, mask, [*places.values()]).T, strict=True))
+        for column, files in (images.items() if places else ())
+    }
+    return {
+        name: {
+            column: {words: own[key] for words, key in keys.items()}
+            for column, own in means.items()
+        }
+        for name, keys in named.items()
+    }
+
+
+def judged_findings(
+    families: Families,
+    contrasts: Sequence[Contrast],
+    checks: Checks,
     concerns: Sequence[Concern],
+    images: Images | None = None,
 ) -> pd.DataFrame:
     """Return the findings of all `families`, with the columns `robust` and `caveat`."""
-    findings, checks = findings_table(families), Checks(design, quality)
-    by_name = {contrast.name: contrast for contrast in contrasts}
-    verdicts = {
-        key: checks.judge(
-            own.significant, by_name[key[0]], [x for x in concerns if x.could_explain(*key)]
-        )
-        for key, own in families.items()
-    }
+    findings, by_name = findings_table(families), {x.name: x for x in contrasts}
+    verdicts = {}
+    for (contrast, kind), family in families.items():
+        bearing = [concern for concern in concerns if concern.could_explain(contrast, kind)]
+        own = family.significant
+        verdicts[contrast, kind] = checks.judge(own, by_name[contrast], bearing, kind, images)
     rows = findings[["contrast", "measure", "name"]].itertuples(index=False)
     found = [verdicts[contrast, measure][name] for contrast, measure, name in rows]
     return findings.assign(

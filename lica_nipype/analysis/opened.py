@@ -104,8 +104,9 @@ class Analysis(StoredAnalysis):
 
     @property
     def has_p_study(self) -> bool:
-        """Whether `p_study` was stored, from enough resamples for it to fall under 0.05."""
-        return self._has("findings") and 1 / (1 + self.testing.n_permutations) < ALPHA
+        """Whether `p_study` was stored, from enough people and resamples to fall under 0.05."""
+        is_tested = not all(x.get("TooFewPeople") for x in self.description.contrasts)
+        return is_tested and self._has("findings") and 1 / (1 + self.testing.n_permutations) < ALPHA
 
     @property
     def findings(self) -> pd.DataFrame:

@@ -5,7 +5,7 @@ warning, a part of each finding's verdict, and a sentence of the methods text. A
 like `copies.py`, and a line here.
 """
 
-from lica_nipype.checks import alignment, copies, distortion, people, storage
+from lica_nipype.checks import alignment, copies, distortion, people, storage, warned
 from lica_nipype.checks.scans import FittedScans
 from lica_nipype.stats.checks.concerns import Concern, raised
 
@@ -15,6 +15,7 @@ CHECKS = (
     people.check,
     alignment.check,
     distortion.check,
+    warned.check,
 )
 
 

@@ -87,4 +87,5 @@ def check(scans: FittedScans) -> Iterator[Concern]:
                 "it can pass for a change in the networks. Preprocess all of a person's visits "
                 "together and alike, or report it as a confound.",
                 [visit.record.name for visit in sessions[label].values()],
+                cancels=True,
             )

@@ -36,6 +36,8 @@ class FittedScans:
     mask: Mask
     overlaps: FloatArray
     """How well each visit's own mask matches the others', from 0 to 1."""
+    resampled: Sequence[bool]
+    """Whether each visit came on another grid."""
 
     @cached_property
     def mean(self) -> FloatArray:

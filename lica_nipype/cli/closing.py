@@ -53,6 +53,7 @@ def closing_lines(root: Path, desc: str) -> str:
             f"{summary.who_was_analysed(analysis)} {summary.headline(analysis)}",
             *_findings(analysis),
         ]
+        lines += [_item(text, "-") for text in summary.balance_and_flow(analysis)]
         if adjustments := summary.adjustments(analysis):
             lines.append(_item(adjustments, "-"))
     if warnings := analysis.description.warnings:

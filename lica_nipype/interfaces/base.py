@@ -93,7 +93,8 @@ class Inputs(BaseInterfaceInputSpec):
     )
 
     def _shares_folders(self) -> bool:
-        return any(getattr(self, name, None) for name in ("output_dir", "table_roots", "networks"))
+        names = "output_dir", "table_roots", "networks", "check_images"
+        return any(getattr(self, name, None) for name in names)
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[Any, str]:
         """Never match the cache if a folder is shared, even one that a connection gives.

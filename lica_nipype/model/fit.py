@@ -22,7 +22,7 @@ class Fit:
     """The maps and measures that can be tested under any design.
 
     There are q networks, in order of explained variance, each with a positively skewed map. A
-    template gives them its own order and signs.
+    template gives them its own order.
     """
 
     unmixed: Stack
@@ -68,9 +68,14 @@ class Fit:
     """Which components are artefacts. None in the estimator, and before format version 4."""
 
     @property
+    def is_from_before_format_4(self) -> bool:
+        """Whether an earlier release made the fit, whose tests still give the values they gave."""
+        return self.map_noise is None
+
+    @property
     def attenuation(self) -> FloatArray | None:
         """(scans, q) how far noise weakened a `connectivity` that is of the scans' own maps."""
-        return self.noise_gains if self.map_noise is None else None
+        return self.noise_gains if self.is_from_before_format_4 else None
 
     def corrected_together(self) -> "Fit":
         """Correct projected scans for noise as a study, since their source may have had better."""

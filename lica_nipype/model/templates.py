@@ -14,6 +14,7 @@ from lica_nipype.phrases import some
 N_DISPLACED = 199
 PRESENCE_LEVEL = 0.05
 _SAME_MAP = 0.98
+_SKEWED = 0.1
 _RIDGE = 0.05
 _CROWDED_RIDGE = 0.5
 _ROUNDING = 1e-6
@@ -37,6 +38,12 @@ def check_maps(template: FloatArray, name: object) -> None:
             f"{name} has repeated maps, counting from 1: {some(f'{a} and {b}' for a, b in pairs)}. "
             "Keep one of each."
         )
+
+
+def upright(template: FloatArray) -> FloatArray:
+    """Turn over the maps whose peaks point down, since regions are found at a map's heights."""
+    is_down = (standardised(template) ** 3).sum(axis=1) * np.sqrt(template.shape[1]) < -_SKEWED
+    return np.where(is_down[:, None], -template, template)
 
 
 def _spread_apart(columns: FloatArray, ridge: float) -> FloatArray:

@@ -14,6 +14,7 @@ from lica_nipype.report.context import Context
 from lica_nipype.report.gallery import Gallery, Shown
 from lica_nipype.report.summary import (
     adjustments,
+    balance_and_flow,
     findings_by_place,
     headline,
     ruled_out,
@@ -37,7 +38,9 @@ def _rows(context: Context, findings: pd.DataFrame, judged: Thresholded) -> dict
     """Return each measure's significant rows or, if it has none, its strongest rows."""
     own = findings[findings["contrast"] == judged.result.name]
     p_study = dict(zip(own["name"], own["p_study"], strict=True))
-    verdicts = {row.name: verdict_in_words(row.robust, row.caveat) for row in own.itertuples()}
+    verdicts = {
+        row.name: verdict_in_words(row.robust, row.caveat, row.p_study) for row in own.itertuples()
+    }
     peaks = context.regions.set_index("name")[["x", "y", "z"]]
     found = {}
     for measure, table in judged.result._named().items():
@@ -87,7 +90,8 @@ def tests(context: Context, show: Gallery, viewer: Viewer | None) -> list[Row]:
             "is_omnibus": summary["Omnibus"],
             "criterion": judged.criterion,
             "column": judged.column,
-            "has_fwe": bool(summary["Testing"]["n_permutations"]),
+            "has_fwe": bool(summary["Testing"]["n_permutations"]) and not result._has_too_few,
+            "has_too_few": result._has_too_few,
             "voxels": [(i, int(counts[i])) for i in most_first if counts[i]],
             "fdr_voxels": int(in_networks.sum()) if judged.correction == "fwe" else None,
             "passing": passing,
@@ -120,8 +124,9 @@ def lead(context: Context, show: Gallery) -> dict[str, Any]:
             {"findings": own[:MOST_SENTENCES], "count": len(own), "figure": figure, "file": name}
         )
     opening = [who_was_analysed(analysis), headline(analysis)]
+    uneven = balance_and_flow(analysis)
     bounds = ruled_out(analysis) if context.analysis.has_p_study and not places else ""
-    text = [f"The analysis held {opening[0]}", adjustments(analysis), opening[1], bounds]
+    text = [f"The analysis held {opening[0]}", *uneven, adjustments(analysis), opening[1], bounds]
     for own in places[:MOST_PLACES]:
         text += [own[0].sentence, own[0].verdict]
         if len(own) > 1:
@@ -131,6 +136,7 @@ def lead(context: Context, show: Gallery) -> dict[str, Any]:
     return {
         "headline": " ".join(opening),
         "ruled_out": bounds,
+        "uneven": uneven,
         "cards": cards,
         "n_places": len(places),
         "paragraph": " ".join(filter(None, text)),

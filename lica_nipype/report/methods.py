@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lica_nipype.analysis.values import retested_regions
 from lica_nipype.images.atlas import AAL
 from lica_nipype.images.grid import SurfaceGrid
 from lica_nipype.images.naming import LEAST_SCORE, SEITZMAN
@@ -18,9 +19,11 @@ from lica_nipype.phrases import count, listed, some
 from lica_nipype.report.citations import WORKS
 from lica_nipype.report.context import Context
 from lica_nipype.settings import AUTO
-from lica_nipype.stats.checks.verdicts import LOSS, LOSS_TO_AN_OUTLIER, LOSS_WITH_P
+from lica_nipype.stats.checks.repeats import LOSS, LOSS_WITH_P
+from lica_nipype.stats.checks.verdicts import DROPOUT, LOSS_TO_AN_OUTLIER, MOTION, UNEVENNESS
 from lica_nipype.stats.design.matrix import SUBJECT
 from lica_nipype.stats.measures import measured
+from lica_nipype.stats.measures.base import LEAST_READ
 from lica_nipype.stats.models.components import excluded_components
 
 _COMPCOR = (
@@ -284,7 +287,7 @@ class Methods:
                 f"{count(origin['NVisits'], 'visit')} of {count(origin['NPeople'], 'person')} "
                 f"(analysis {origin['Desc']}).",
                 how,
-                "A person who had helped to define the networks was first taken out of their mean "
+                "Anyone who had helped to define the networks was first taken out of their mean "
                 "maps. Below, the other participants' mean maps are those of the earlier analysis.",
             ]
         present = context.model.fit.present
@@ -304,18 +307,36 @@ class Methods:
             return [f"{use} supplied midthickness meshes."]
         return [f"{use} the HCP S1200 average midthickness (fsLR 32k).", HCP_CREDIT]
 
-    def _checks(self) -> list[str]:
-        context, text = self._context, []
-        if context.analysis.findings["robust"].notna().any():
-            text.append(
-                "Each significant result was tested again without each participant in turn, with "
-                "mean framewise displacement and the number of usable volumes as covariates, and "
-                "in the participants who had every visit. It was called robust unless a check "
-                f"took {LOSS:.0%} of its effect, or {LOSS_WITH_P:.0%} and left p of 0.05 or more, "
-                f"or one outlying participant accounted for {LOSS_TO_AN_OUTLIER:.0%}."
+    def _verdicts(self) -> list[str]:
+        description = self._context.description
+        made = description.checks or {"Covariates": [], "Others": [], "NotMade": []}
+        ways = ["without each participant in turn"]
+        if covariates := [
+            "mean framewise displacement" if x == MOTION else x for x in made["Covariates"]
+        ]:
+            ways.append(
+                f"with {listed(covariates)} as {'covariates' if covariates[1:] else 'a covariate'}"
             )
-            if concerns := [each["what"] for each in context.description.concerns]:
-                text.append(f"Nor was it if it could be due to {listed(concerns)}.")
+        ways += ["in the participants who had every visit"] * (DROPOUT in made["Others"])
+        if description.checks is None:  # Earlier releases kept no record of their checks.
+            ways.append("for scan quality and dropout where the data allowed")
+        text = [
+            f"Each significant result was tested again {listed(ways)}. It was called robust unless "
+            f"a check took {LOSS:.0%} of its effect, or {LOSS_WITH_P:.0%} and left p of 0.05 or "
+            f"more, or one outlying participant accounted for {LOSS_TO_AN_OUTLIER:.0%}."
+        ]
+        if UNEVENNESS in made["Others"]:
+            text.append(
+                f"It also had to exceed a bound on the bias from scans of {UNEVENNESS}, for which "
+                "the same contrast's effects on all measures served as negative controls."
+            )
+        if concerns := [each["what"] for each in description.concerns]:
+            text.append(f"No result was called robust that could be due to {listed(concerns)}.")
+        return text + [f"No check could be made for {each}." for each in made["NotMade"]]
+
+    def _checks(self) -> list[str]:
+        context = self._context
+        text = self._verdicts() if context.analysis.findings["robust"].notna().any() else []
         if len(context.analysis.dropout) and (dropout := context.description.dropout):
             text.append(
                 "Missed visits were assumed to be missing at random. The first visits of the "
@@ -349,7 +370,11 @@ class Methods:
                 "other participants' mean map that was predicted from its scan's overall noise and "
                 "its network's relative amplitude, without knowledge of covariates or visits"
             )
-        parts, varies = ["a random intercept for each person"], ""
+        is_repeated = len(design.subjects) < len(design.rows)
+        parts, varies = (
+            ["a random intercept for each person" if is_repeated else "an intercept"],
+            "",
+        )
         if time := design.formula.time:
             course = "a linear effect of"
             if shape := design.formula.curves.get(time):
@@ -429,7 +454,8 @@ class Methods:
             f"Within each contrast, the false discovery rate {self._cite('benjamini1995')} was "
             f"controlled over {unit}s and components."
         )
-        if testing["n_permutations"]:
+        few = [name for name, own in self._context.analysis.contrasts.items() if own._has_too_few]
+        if testing["n_permutations"] and len(few) < len(contrasts):
             statistic = "|z|"
             units = "clusters'" if self._settings.get("cluster_by") else "people's"
             if testing["fwe_method"] == "tfce":
@@ -443,6 +469,8 @@ class Methods:
                 + ", using the sandwich variance" * is_model
                 + "."
             )
+        if few:
+            text.append(f"Too few people carried {listed(few)} for a family-wise p-value.")
         return text
 
     def _regions(self) -> list[str]:
@@ -453,7 +481,7 @@ class Methods:
             "visit's loading on a region was the regression of its map on the other participants' "
             "mean map within that region, and effects were expressed as a percentage of baseline."
         ]
-        if not self._context.model.is_signal:
+        if any(map(retested_regions, self._context.analysis.contrasts.values())):
             text.append(
                 "Because loadings are relative, the other regions of a network with a significant "
                 "region were tested again in relation to each other."
@@ -490,6 +518,11 @@ class Methods:
             f"The same design, with {variance}, was used to test {listed(measures)}. Each kind of "
             "measure was corrected separately."
         )
+        if not context.model.fit.is_from_before_format_4:
+            text.append(
+                "Since noise shrinks changes in these measures, the limits of a difference's 95% "
+                f"interval were divided by {LEAST_READ:g} wherever that widened it."
+            )
         if not context.analysis.has_p_study:
             return [*text, "No correction was made across contrasts."]
         return [

@@ -1,16 +1,32 @@
 """What an analysis found, in sentences, for the terminal, the report and a paper."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from lica_nipype.analysis.contrasts import ContrastResult
 from lica_nipype.analysis.opened import Analysis
-from lica_nipype.phrases import count, listed, number
-from lica_nipype.report.wording import in_words, sentence, steps_of, verdict_in_words
+from lica_nipype.phrases import count, listed, number, p_with_sign, some
+from lica_nipype.report.wording import (
+    in_words,
+    percent_format,
+    rescaling,
+    sentence,
+    steps_of,
+    verdict_in_words,
+)
+from lica_nipype.stats.design.power import PEOPLE_NEEDED
 from lica_nipype.stats.measures import KINDS
 from lica_nipype.stats.measures.base import Row
 from lica_nipype.stats.significance import ALPHA
+
+_QUALITIES = {
+    "motion": "Head motion (in mm)",
+    "volumes": "The number of usable volumes",
+    "noise": "The scans' noise",
+    "fit": "The scans' fit to the networks",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +53,52 @@ def headline(analysis: Analysis) -> str:
     """Say how many findings there are, or why there can be none."""
     if not analysis.contrasts:
         return "No contrast was tested."
+    n_few = sum(result._has_too_few for result in analysis.contrasts.values())
+    needed = f"a corrected test, which needs {PEOPLE_NEEDED} in each group at each visit"
+    if n_few == len(analysis.contrasts):
+        return f"There were too few people for {needed}."
     if not analysis.has_p_study:
         return "No corrected test was run over the whole study, so every result is exploratory."
-    if n_findings := (analysis.findings["p_study"] < ALPHA).sum():
-        return f"{count(n_findings, 'finding')} survived correction over the whole study."
-    return "Nothing survived correction over the whole study."
+    n_findings = (analysis.findings["p_study"] < ALPHA).sum()
+    found = count(n_findings, "finding") if n_findings else "Nothing"
+    few = f" {count(n_few, 'contrast')} had too few people for {needed}." * bool(n_few)
+    return f"{found} survived correction over the whole study.{few}"
+
+
+def balance_and_flow(analysis: Analysis) -> list[str]:
+    """Say who left, and in which qualities the scans that were compared differ most."""
+    design, said = analysis.study.design, dict[str, str]()
+
+    def n_steps(row: Row) -> int:
+        return len((steps_of(analysis.contrasts[row["Contrast"]], design) or ([], {}))[0]) or 3
+
+    for row in sorted(analysis.description.imbalances, key=lambda row: (n_steps(row), row["P"])):
+        words, (plus, minus) = in_words(analysis.contrasts[row["Contrast"]], design), row["Means"]
+        said.setdefault(
+            row["Name"],
+            f"{_QUALITIES[row['Name']]} differed in {words!r}: {plus:.3g} against {minus:.3g}, or "
+            f"{plus / minus:.2g} times as much (p {p_with_sign(row['P'])}).",
+        )
+    return [*filter(None, [(analysis.description.dropout or {}).get("ByGroup")]), *said.values()]
+
+
+def _unbounded(analysis: Analysis, result: ContrastResult) -> str:
+    """Say what the intervals of a contrast's regions and strengths leave open."""
+    model, regions = analysis.model, result.regions.dropna(subset="ci_low")
+    names = list(compress(model.names, ~model.artefacts(analysis.testing)))
+    untested = [x for x in names if x not in set(result.strength["component"])]
+    undivided = [x for x in names if x not in {*untested, *regions["component"]}]
+    inside = analysis.regions[analysis.regions["component"].isin(regions["component"])]
+    lacking = [x for x in inside["name"] if x not in set(regions["name"])]
+    parts = [
+        f"networks that were not tested ({some(untested)})" * bool(untested),
+        f"places in networks without a tested region ({some(undivided)})" * bool(undivided),
+        f"regions that were not tested ({some(lacking)})" * bool(lacking),
+        "changes that fill no region" * bool(len(regions)),
+        "connectivity",
+    ]
+    uncovered = listed(filter(None, parts))
+    return f"Smaller effects remain possible, and these limits do not cover {uncovered}."
 
 
 def ruled_out(analysis: Analysis) -> str:
@@ -56,19 +113,22 @@ def ruled_out(analysis: Analysis) -> str:
     if not sized:
         return ""
     result, parts = max(reversed(sized), key=rank), []
-    for table, form, units, noun in (
-        (result.regions, ".0%", "of baseline", "region"),
-        (result.strength, ".2g", "in log amplitude", "network's strength"),
+    for table, units, noun in (
+        (result.regions, "of baseline", "region"),
+        (result.strength, "in log amplitude", "network's strength"),
     ):
         limits = result._of_networks(table)[["ci_low", "ci_high"]].dropna().abs().max(axis=1)
         if len(limits):
-            usual, widest = (number(x, form) for x in limits.quantile([0.5, 1], "higher"))
+            sizes = limits.quantile([0.5, 1], "higher") * rescaling(result, design)
+            usual, widest = (
+                number(x, percent_format(x) if noun == "region" else ".2g") for x in sizes
+            )
             parts.append(
                 f"In a typical {noun} they rule out more than {usual} {units}, and in the least "
                 f"certain one more than {widest}."
             )
-    opening = f"The 95% intervals limit the size of the {in_words(result, design)!r} effect."
-    return " ".join([opening, *parts, "Smaller effects remain possible."]) * bool(parts)
+    opening = f"The 95% intervals limit the size of the {in_words(result, design, True)!r} effect."
+    return " ".join([opening, *parts, _unbounded(analysis, result)]) * bool(parts)
 
 
 def adjustments(analysis: Analysis) -> str:

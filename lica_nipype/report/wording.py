@@ -4,15 +4,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from lica_nipype.analysis.contrasts import ContrastResult
-from lica_nipype.phrases import number, p_value
+from lica_nipype.phrases import number, p_with_sign
 from lica_nipype.stats.design.factors import Numeric
 from lica_nipype.stats.design.matrix import SESSION, Design
 from lica_nipype.stats.measures import KINDS
 from lica_nipype.stats.measures.base import Row
 from lica_nipype.stats.parsing.expressions import parse_expression
+from lica_nipype.stats.significance import ALPHA
+
+_SUITABLE = 0.5, 100
+"""The ranges of a covariate for which one unit is a step that a reader can picture."""
 
 
 @dataclass(frozen=True)
@@ -38,21 +43,32 @@ class Step:
         return {self.plus, self.minus} != set(map(factor.spelt, levels))
 
     @property
-    def _per_unit(self) -> str | None:
-        """What a step of one along a straight line is a unit of; None for any other step."""
-        formula = self.design.formula
-        is_line = self.is_amount and self.name not in formula.curves
-        if not (is_line and float(self.plus) - float(self.minus) == 1):
-            return None
-        part = formula.parts.get(self.name)
-        return (
-            f"per unit of {part.column}, {part.kind} people" if part else f"per unit of {self.name}"
-        )
+    def _is_per_unit(self) -> bool:
+        """Whether it is a step of one along a straight line."""
+        is_line = self.is_amount and self.name not in self.design.formula.curves
+        return is_line and float(self.plus) - float(self.minus) == 1
 
-    def as_noun(self) -> str:
+    @property
+    def n_units(self) -> float:
+        """How many units a slope is worded for: 1 or, if that does not suit, a power of ten."""
+        factor = self.design.factors[self.name]
+        if not (self._is_per_unit and isinstance(factor, Numeric)):
+            return 1.0
+        span = np.ptp(np.percentile(factor.values, [10, 90])) or np.ptp(factor.values)
+        return 1.0 if _SUITABLE[0] <= span < _SUITABLE[1] else 10 ** np.floor(np.log10(span))
+
+    def _per(self, n_units: float = 1.0) -> str | None:
+        """Say what a step along a straight line is a unit of; None for any other step."""
+        if not self._is_per_unit:
+            return None
+        part = self.design.formula.parts.get(self.name)
+        units = "unit" if n_units == 1 else f"{n_units:,.12g} units"
+        return f"per {units} of " + (f"{part.column}, {part.kind} people" if part else self.name)
+
+    def as_noun(self, is_rescaled: bool = False) -> str:
         """Return a phrase such as "AD minus CN"."""
-        if self._per_unit:
-            return f"{'change' if self.is_change else 'slope'} {self._per_unit}"
+        if per := self._per(self.n_units if is_rescaled else 1):
+            return f"{'change' if self.is_change else 'slope'} {per}"
         if self.is_change:
             return f"change from {self.name} {self.minus} to {self.plus}"
         is_numeric = isinstance(self.design.factors.get(self.name), Numeric)
@@ -61,7 +77,7 @@ class Step:
     def after_a_verb(self, is_first: bool) -> str:
         """Return a phrase such as "from session 1 to 3", to follow "fell by 30%"."""
         if self.is_change or self.is_amount:
-            span = self._per_unit or f"from {self.name} {self.minus} to {self.plus}"
+            span = self._per(self.n_units) or f"from {self.name} {self.minus} to {self.plus}"
             return span if is_first else f"and {span}"
         link = " than for" if is_first else ", relative to"
         return f"for {self.name} {self.plus}{link} {self.minus}"
@@ -96,38 +112,49 @@ def steps_of(result: ContrastResult, design: Design) -> tuple[list[Step], dict[s
     return steps, {name: value for name, value in first.items() if name not in varied}
 
 
-def in_words(result: ContrastResult, design: Design) -> str:
+def rescaling(result: ContrastResult, design: Design) -> float:
+    """Return the factor that takes a contrast's effects to the step that sentences use."""
+    return float(np.prod([step.n_units for step in (steps_of(result, design) or ([], {}))[0]]))
+
+
+def in_words(result: ContrastResult, design: Design, is_rescaled: bool = False) -> str:
     """Describe a contrast in a phrase, such as "AD minus CN", or failing that by its name."""
     if result.summary["Omnibus"]:
         return result.expression.partition(": [")[0]
     if (found := steps_of(result, design)) is None:
         return result.name
     steps, held = found
-    joined = (": " if steps[0].is_change else " by ").join(step.as_noun() for step in steps)
+    joined = (": " if steps[0].is_change else " by ").join(
+        step.as_noun(is_rescaled) for step in steps
+    )
     return ", ".join([joined, *(f"{name} {value}" for name, value in held.items())])
+
+
+def percent_format(size: float) -> str:
+    """Return the format that shows a share as a percentage with at least two digits."""
+    return f".{int(np.clip(-1 - np.floor(np.log10(abs(size) or 1)), 0, 12))}%"
 
 
 def size_format(row: Row) -> str:
     """Return the format of a row's effect and interval. A region's are percentages."""
-    if row["measure"] != "region":
-        return ".3g"
-    size = abs(row["effect"])
-    return "+.0%" if size >= 0.1 else "+.1%" if size >= 0.005 else "+.3%"
+    return (
+        f"+{percent_format(np.nan_to_num(row['effect']))}" if row["measure"] == "region" else ".3g"
+    )
 
 
-def verdict_in_words(robust: Any, caveat: Any) -> str:
-    """Return a finding's verdict as a sentence. An earlier release's finding has none."""
+def verdict_in_words(robust: Any, caveat: Any, p_study: float = 0.0) -> str:
+    """Return a result's verdict as a sentence. An earlier release's finding has none."""
     if pd.isna(robust):
         return ""
     parts = [] if pd.isna(caveat) else caveat.split("; ")
     clauses = "; ".join(f"it {'was ' * part.startswith('not ')}{part}" for part in parts)
+    if p_study >= ALPHA:
+        return f"Exploratory: {'; '.join(filter(None, ['it may be chance', clauses]))}."
     if not robust:
         return f"Not robust: {clauses}."
-    return (
-        f"Robust in the checks that could be made; {clauses}."
-        if parts
-        else "Robust: it passed every check."
-    )
+    if any(part.startswith("not ") for part in parts):
+        return f"Robust in the checks that could be made; {clauses}."
+    return f"Robust: {'; '.join(filter(None, ['it passed every check', clauses]))}."
 
 
 def _predicate(row: Row, result: ContrastResult, design: Design) -> str:
@@ -157,11 +184,12 @@ def sentence(row: Row, result: ContrastResult, design: Design, networks: Mapping
 
     `networks` gives each component's name in running text.
     """
-    p, facts = p_value(row["p_study"]), []
+    facts, factor = [], rescaling(result, design)
+    row = {**row, **{name: row[name] * factor for name in ("effect", "ci_low", "ci_high")}}
     if not result.summary["Omnibus"]:
         low, high = (number(row[end], size_format(row)) for end in ("ci_low", "ci_high"))
         facts.append(f"95% interval {low} to {high}")
-    facts.append(f"p_study {'= ' * (not p.startswith('<'))}{p}")
+    facts.append(f"p_study {p_with_sign(row['p_study'])}")
     subject = KINDS[row["measure"]].subject(row, networks)
     text = f"{subject} {_predicate(row, result, design)} ({'; '.join(facts)})."
     if isinstance(partner := row.get("paired_with"), str):

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +34,7 @@ from lica_nipype.stages.project import Projector, by_person
 from lica_nipype.stages.reduce import LEAST_COVERAGE
 from lica_nipype.stages.replaced import warn_of_replacement
 from lica_nipype.stages.units import percent_gains, percent_per_frame
+from lica_nipype.stats.checks.concerns import Concern, raised
 from lica_nipype.store.checkpoints import FileCheckpoints
 from lica_nipype.store.drafts import drafts_folder, new_draft
 from lica_nipype.store.fits import FitRecord, StoredFit, fits_in, save_arrays, save_meshes
@@ -238,18 +240,20 @@ def _estimate(
     return _Made(names, coverage, candidates, fit, units, noise, details.convergence)
 
 
-def _warn_of_fit(fit: Fit, mask: Mask) -> None:
+def _check_fit(fit: Fit, mask: Mask) -> list[Concern]:
     if mask.geometry is None:
         warn(
             "Regions are not tested, because the data are not on the standard fsLR 32k mesh. Maps, "
             "strength and connectivity are. For regions and clusters too, give --surfaces."
         )
-    if fit.present is not None and not fit.present.all():
-        absent = np.array(component_names(len(fit.present)))[~fit.present]
-        warn(
-            f"The scans do not clearly hold these networks of the template: {some(absent, 20)}. "
-            "Their maps may be little but noise. --exclude-components leaves them out of the tests."
-        )
+    if fit.present is None or fit.present.all():
+        return []
+    absent = list(compress(component_names(len(fit.present)), ~fit.present))
+    text = (
+        f"The scans do not clearly hold these networks of the template: {some(absent, 20)}. "
+        "Their maps may be little but noise. --exclude-components leaves them out of the tests."
+    )
+    return raised([Concern("a map that the scans do not clearly hold", text, networks=absent)])
 
 
 def _store(
@@ -261,10 +265,11 @@ def _store(
 ) -> FitRecord:
     """Write the group's files of a fit of `visits`, and return the record of all its files."""
     names, coverage, fit, included = made.names, made.coverage, made.fit, exclusions.included
-    overlaps = coverage.overlaps[np.isin(made.candidates, included)]
-    scans = FittedScans(visits, fit, coverage.mask, overlaps)
+    kept = np.isin(made.candidates, included)
+    resampled = list(compress(coverage.resampled, kept))
+    scans = FittedScans(visits, fit, coverage.mask, coverage.overlaps[kept], resampled)
     _write_space(names, coverage.mask, scans.mean)
-    _warn_of_fit(fit, coverage.mask)
+    concerns = _check_fit(fit, coverage.mask) + check_scans(scans)
     save_arrays(names, fit)
     files = checksums(names.root, analysis_files(names.root, names.desc))
     write_population(names, coverage.mask, fit.population, request.outputs.write_variances)
@@ -291,7 +296,7 @@ def _store(
         units=made.units,
         warnings=[],
         files=files,
-        concerns=list(map(asdict, check_scans(scans))),
+        concerns=list(map(asdict, concerns)),
         screening={
             "n_denoised": sum(run.is_denoised for run in runs),
             "n_bad_volumes": sum(len(run.bad_volumes) for run in runs),

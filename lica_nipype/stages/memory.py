@@ -3,8 +3,8 @@
 Every number comes from a function that the command calls too. The benchmarks measure through this.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Self
@@ -13,12 +13,19 @@ import numpy as np
 import pandas as pd
 
 from lica_nipype.analysis.contrasts import run_contrast
-from lica_nipype.analysis.findings import families_of, judged_findings, visit_quality
+from lica_nipype.analysis.findings import (
+    checks_of,
+    families_of,
+    image_means,
+    judged_findings,
+    visit_quality,
+)
 from lica_nipype.arrays import FloatArray
 from lica_nipype.checks import FittedScans, check_scans
 from lica_nipype.images.grid import Mask
 from lica_nipype.inputs.ledger.unusable import Exclusions
 from lica_nipype.inputs.maps.networks import Template
+from lica_nipype.inputs.maps.visit_images import Files
 from lica_nipype.inputs.scans.confounds import Confounds, confounds_in
 from lica_nipype.inputs.scans.runs import RunFiles, plan_frames
 from lica_nipype.inputs.tables.reading import Row, Table
@@ -93,6 +100,8 @@ class HeldAnalysis:
     coverage: Coverage
     fit: Fit
     details: FitDetails
+    images: Mapping[str, Files] = field(default_factory=dict)
+    """Those of --check-images."""
 
     @classmethod
     def of(
@@ -134,7 +143,9 @@ class HeldAnalysis:
 
     @cached_property
     def scans(self) -> FittedScans:
-        return FittedScans(self.visits, self.fit, self.mask, self.coverage.overlaps)
+        return FittedScans(
+            self.visits, self.fit, self.mask, self.coverage.overlaps, self.coverage.resampled
+        )
 
     @cached_property
     def concerns(self) -> list[Concern]:
@@ -146,6 +157,9 @@ class HeldAnalysis:
     @cached_property
     def findings(self) -> pd.DataFrame:
         """The table of findings, with their verdicts."""
-        quality = visit_quality(self.everyone.rows({}), self.everyone.visits(), self.design)
+        visits = self.everyone.visits()
+        quality = visit_quality(self.everyone.rows({}), visits, self.design)
         contrasts = asked_contrasts(self.design, self.settings.questions)[0]
-        return judged_findings(self.families, contrasts, self.design, quality, self.concerns)
+        checks = checks_of(self.model, self.settings.testing, visits, quality)
+        in_places = image_means(self.model, self.mask, self.families, self.images)
+        return judged_findings(self.families, contrasts, checks, self.concerns, in_places)

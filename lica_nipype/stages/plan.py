@@ -23,6 +23,7 @@ from lica_nipype.inputs.ledger.unusable import Exclusions
 from lica_nipype.inputs.maps.atlas import choose_atlas
 from lica_nipype.inputs.maps.networks import Template, check_mask, check_source, resolved
 from lica_nipype.inputs.maps.reference import map_names
+from lica_nipype.inputs.maps.visit_images import visit_images
 from lica_nipype.inputs.scans.discovery import Dataset, Run, discover
 from lica_nipype.inputs.scans.listed import read_scans
 from lica_nipype.inputs.scans.roots import NoRunsError, table_roots
@@ -160,9 +161,12 @@ def _plan_tests(plan: Plan, visits: list[dict[str, Any]]) -> None:
     lost = lost_visits(plan.inventory, plan.exclusions.rows({}))
     plan.study = read_design(visits, plan.tables, settings.modelling, lost=lost)
     design = plan.study.design
-    plan.contrasts = contrasts_to_test(design, settings.questions)[0]
+    plan.contrasts = contrasts_to_test(design, settings)[0]
     reference_visits(plan.study, settings.questions)
     check_variance(settings.testing, design)
+    if plan.grid:
+        space = plan.visits[0].record.entities.get("space")
+        visit_images(plan.study, settings.questions.check_images, plan.grid, space)
     if plan.study.tables and not settings.selection.participant_label:
         warn_of_unscanned(plan.study.tables)
     check_balance(design, plan.contrasts, visits, is_corrected=settings.fitting.corrects_noise)

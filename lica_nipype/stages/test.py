@@ -8,28 +8,38 @@ from typing import Any
 import numpy as np
 
 from lica_nipype.analysis.contrasts import run_contrast
-from lica_nipype.analysis.findings import families_of, judged_findings, visit_quality
+from lica_nipype.analysis.findings import (
+    checks_of,
+    families_of,
+    image_means,
+    judged_findings,
+    visit_quality,
+)
 from lica_nipype.analysis.tables import region_list
 from lica_nipype.analysis.values import Values, retested_regions
 from lica_nipype.arrays import parallel_map
 from lica_nipype.errors import collect_warnings, merged
 from lica_nipype.inputs.ledger.accounts import (
     lost_visits,
+    settle,
     warn_of_unscanned,
 )
 from lica_nipype.inputs.ledger.entries import Entry
+from lica_nipype.inputs.ledger.flow import Flow
 from lica_nipype.inputs.maps.atlas import choose_atlas
+from lica_nipype.inputs.maps.visit_images import visit_images
 from lica_nipype.inputs.tables.design import StudyDesign, read_design
 from lica_nipype.inputs.tables.joining import TableSources
 from lica_nipype.inputs.tables.losses import contrasts_to_test
 from lica_nipype.inputs.tables.reference_group import reference_visits
 from lica_nipype.progress import log, track
 from lica_nipype.settings import Fitting, Settings
-from lica_nipype.stages import write_tables
+from lica_nipype.stages import write_people, write_tables
 from lica_nipype.stages.metrics import write_metrics
 from lica_nipype.stages.write_contrasts import write_contrast, write_prediction
 from lica_nipype.stats.checks.balance import check_model
 from lica_nipype.stats.checks.concerns import Concern
+from lica_nipype.stats.checks.dropout import attendance
 from lica_nipype.stats.checks.verdicts import MOTION
 from lica_nipype.stats.design.contrasts import Contrast
 from lica_nipype.stats.measures.individuals import individual_changes
@@ -108,7 +118,7 @@ def _write_analysis(
     record, mask, testing, questions = fit.record, fit.mask, settings.testing, settings.questions
     lost = lost_visits(inventory, record.runs)
     study = read_design(record.visits, tables, settings.modelling, lost=lost)
-    contrasts, patterns = contrasts_to_test(study.design, questions)
+    contrasts, patterns = contrasts_to_test(study.design, settings)
     tested_components(testing, record.n_components)  # refuses bad numbers
     if study.tables and not settings.selection.participant_label:
         warn_of_unscanned(study.tables)
@@ -120,7 +130,8 @@ def _write_analysis(
     warn_of_variance(testing)
     warn_of_artefacts(model.fit, testing)
     write_population(names, mask, model.population, settings.outputs.write_variances)
-    atlas = choose_atlas(settings.outputs.atlas, mask.grid, record.entities.get("space"))
+    atlas = choose_atlas(settings.outputs.atlas, mask.grid, space := record.entities.get("space"))
+    images = visit_images(study, questions.check_images, mask.grid, space)
 
     def answer(contrast: Contrast) -> _Answer:
         log.debug(f"Testing {contrast.name}: {contrast.expression}")
@@ -134,7 +145,12 @@ def _write_analysis(
     answers = list(track(answered, len(contrasts), "Testing", "contrasts"))
     families = {key: family for answer in answers for key, family in answer.families.items()}
     quality = visit_quality(record.runs, record.visits, study.design)
-    findings = judged_findings(families, contrasts, study.design, quality, concerns)
+    flow = Flow(study, settle(inventory, record.runs), not settings.selection.participant_label)
+    came = attendance(study.design, flow.not_due)
+    checks = checks_of(model, testing, record.visits, quality, came)
+    in_places = image_means(model, mask, families, images)
+    findings = judged_findings(families, contrasts, checks, concerns, in_places)
+    write_people.write_flow(names, flow.table())
     regions = region_list(model.fit.regions, mask, model.names, atlas)
     clusters = [own for (_, kind), own in families.items() if kind == "cluster"]
     anatomy = dict(zip(regions["name"], regions["anatomy"], strict=True))
@@ -148,7 +164,7 @@ def _write_analysis(
         write_prediction(names, mask, model, pattern, testing)
     write_metrics(names, fit, model, settings)
     write_tables.write_visit_tables(names, model, study, record.units)
-    write_tables.write_participants(names, study.design, quality[MOTION])
+    write_people.write_participants(names, study.design, quality[MOTION])
     if is_reference is not None:
         dimensions = np.exp([record.visits[row]["log_dimensions"] for row in study.design.rows])
         changes = individual_changes(model, is_reference, dimensions, testing)
@@ -156,7 +172,9 @@ def _write_analysis(
     return {
         **_describe(record, model, study),
         **write_tables.write_accounts(names, record, study, inventory, testing),
-        "Dropout": write_tables.write_dropout(names, quality, model, testing),
+        "Dropout": write_people.write_dropout(names, came, quality, model, testing),
+        "Imbalances": write_people.write_balance(names, model, contrasts, record.visits, quality),
+        "Checks": checks.record,
         "Atlas": atlas and atlas.source,
         "Contrasts": [each.summary for each in answers],
         "Predictions": [{"Name": each.name, "Expression": each.expression} for each in patterns],

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from lica_nipype.analysis.tables import qc_table
 from lica_nipype.analysis.values import Values
-from lica_nipype.arrays import FloatArray
 from lica_nipype.images.grid import Mask
 from lica_nipype.inputs.ledger.accounts import (
     excluded_runs,
@@ -22,9 +20,7 @@ from lica_nipype.inputs.ledger.entries import Entry
 from lica_nipype.inputs.tables.design import StudyDesign, with_session_ids
 from lica_nipype.labels import component_names
 from lica_nipype.settings import Testing
-from lica_nipype.stats.checks import dropout
-from lica_nipype.stats.design.matrix import SESSION, SUBJECT, Design
-from lica_nipype.stats.measures import KINDS, measured
+from lica_nipype.stats.measures import KINDS
 from lica_nipype.stats.models.components import excluded_components
 from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.store.fits import FitRecord
@@ -90,36 +86,7 @@ def write_findings(names: Names, findings: pd.DataFrame) -> None:
         "one measure under one contrast, and p_study over every measure and contrast of the run. "
         "A row whose p_study is 0.05 or more is exploratory. Without resampling there are no rows. "
         "A result is robust if it passed every check that could be made, and caveat names the "
-        "checks that it failed or that were skipped.",
-    )
-
-
-def write_participants(names: Names, design: Design, motion: FloatArray) -> None:
-    """Write the table of who was analysed, with a row for each group at each session."""
-    first = design.groups
-    groups = (
-        {level: first.codes == code for code, level in enumerate(first.levels)} if first else {}
-    )
-    columns, rows = dropout.covariate_columns(design) | {"mean_fd": motion}, []
-    for group, is_member in [*groups.items(), ("everyone", np.ones(len(motion), bool))]:
-        for session in design.sessions:
-            own = is_member & (design.table[SESSION] == session).to_numpy()
-            row: dict[str, Any] = {
-                "group": group,
-                "session_id": f"ses-{session}" if session else None,
-            }
-            row["n"] = int(own.sum())
-            for name, values in columns.items():
-                if name in design.table or name == "mean_fd":
-                    series = pd.Series(values[own])
-                    row |= {f"{name}_mean": series.mean(), f"{name}_sd": series.std()}
-                elif not (first and name.startswith(f"{first.name} = ")):
-                    row[f"n with {name}"] = int(values[own].sum())
-            rows.append(row)
-    write_table(
-        names.group("participants"),
-        pd.DataFrame(rows),
-        "The people analysed in each group at each session, with their covariates and head motion.",
+        "checks that it failed or that could not be made, and what --check-images showed.",
     )
 
 
@@ -133,46 +100,6 @@ def write_individuals(names: Names, changes: pd.DataFrame, reference_group: str 
         "that person's rows. It is for research, and not for diagnosis.",
         ReferenceGroup=reference_group,
     )
-
-
-def write_dropout(
-    names: Names, quality: dict[str, FloatArray], model: GroupModel, testing: Testing
-) -> dict[str, Any]:
-    """Write the comparison of those who left with those who stayed, and return its summary."""
-    design = model.design
-    measures = {
-        f"{kind.name} {name}": column
-        for kind, (own, values) in measured(model, testing).items()
-        for name, column, is_tested in zip(
-            own,
-            values.T,
-            model.are_tested(own, testing) & ~model.hold_artefacts(own, testing),
-            strict=True,
-        )
-        if is_tested
-    }
-    fits = {"fit to the networks": model.fit.scan_fits[design.rows].mean(axis=1)}
-    kinds = {
-        dropout.COVARIATE: dropout.covariate_columns(design),
-        dropout.QUALITY: quality | fits,
-        dropout.NETWORK: measures,
-    }
-    table = dropout.compare_at_baseline(design, kinds, testing.random_seed)
-    has_left = dropout.attendance(design).has_left
-    last = design.table.iloc[np.array([own[-1] for own in design.visit_order])[has_left]]
-    summary = {
-        "Summary": dropout.in_sentences(design, table),
-        "LastSessions": dict(zip(last[SUBJECT], last[SESSION], strict=True)),
-    }
-    write_table(
-        names.group("dropout"),
-        table,
-        "The first visits of the people who left, beside those of the people who stayed: each "
-        "side's mean, and their difference in standard deviations. p comes from shuffling who "
-        "left, and p_fwe is corrected over all rows. LastSessions says who left, and when.",
-        **summary,
-    )
-    return summary
 
 
 def write_accounts(

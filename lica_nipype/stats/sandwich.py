@@ -62,6 +62,11 @@ class Sandwich:
         self.freedom = 0.0 if self.rests_on_one_person else self._freedom(is_slope)
         """Denominator degrees of freedom of the F statistic."""
 
+    @property
+    def shares(self) -> FloatArray:
+        """Each cluster's share of the variance of the effects."""
+        return self.clusters.sum(np.vecdot(self.weights, self.weights)) / self.n_rows
+
     @cached_property
     def _operators(self) -> tuple[FloatArray, Any, FloatArray | None]:
         """Three matrices: data to effects and coefficients, data to scores, coefficients to scores.

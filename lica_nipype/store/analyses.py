@@ -47,6 +47,8 @@ class Description:
     joins: list[str] = field(default_factory=list)
     excluded_runs: list[dict[str, Any]] = field(default_factory=list)
     concerns: list[dict[str, Any]] = field(default_factory=list)
+    checks: dict[str, list[str]] | None = None
+    imbalances: list[dict[str, Any]] = field(default_factory=list)
     files: Checksums = field(default_factory=dict)
 
 

@@ -53,6 +53,8 @@ GROUP = {
     "individuals": "desc-{desc}_individuals.tsv",
     "participants": "desc-{desc}_participants.tsv",
     "dropout": "desc-{desc}_dropout.tsv",
+    "flow": "desc-{desc}_flow.tsv",
+    "balance": "desc-{desc}_balance.tsv",
     "findings": "desc-{desc}_findings.tsv",
     **{
         stat: f"{_CONTRAST}stat-{stat}_desc-{{desc}}_statmap{{image}}"

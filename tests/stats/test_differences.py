@@ -50,8 +50,9 @@ def test_a_gain_explains_strength_only_in_data_without_a_mean():
     assert "no baseline" in said and "gain" in said and explained == {"strength"}
 
 
-def test_an_offset_explains_strength_and_maps_in_the_signals_units():
-    assert compared(level=(1000, 1500))[1] == {"strength"}
+def test_an_offset_is_named_and_explains_maps_in_the_signals_units():
+    said, explained = compared(level=(1000, 1500))
+    assert "offset" in said and not explained  # A bound decides on strength.
     in_signal = Fitting(map_scale="signal")
     assert compared(level=(1000, 1500), fitting=in_signal)[1] == {"strength", "region", "cluster"}
 

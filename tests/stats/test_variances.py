@@ -19,8 +19,9 @@ from lica_nipype.stats.design.contrasts import make_contrast
 from lica_nipype.stats.design.standard import omnibus_contrasts
 from lica_nipype.stats.models.families import measure_family
 from lica_nipype.stats.models.linear import LinearModel
-from lica_nipype.stats.resampling.bootstrap import WildBootstrap, draw_signs
+from lica_nipype.stats.resampling.bootstrap import WildBootstrap
 from lica_nipype.stats.resampling.clustering import TFCE_STEP, cluster_mass, tfce
+from lica_nipype.stats.resampling.signs import draw_signs
 from lica_nipype.stats.sandwich import Sandwich
 from lica_nipype.stats.significance import NormalScores, false_discovery_rates
 from tests.stats.designs import cohort, design_of

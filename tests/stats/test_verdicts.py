@@ -10,8 +10,11 @@ from benchmarks.planting import DECLINE
 from lica_nipype.analysis.findings import judged_findings, visit_quality
 from lica_nipype.settings import Testing as Options
 from lica_nipype.stats.checks import dropout
+from lica_nipype.stats.checks.bounds import Bounds
 from lica_nipype.stats.checks.concerns import Concern
-from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, Checks, _Repeat, _Tests
+from lica_nipype.stats.checks.repeats import Repeat
+from lica_nipype.stats.checks.repeats import Tests as Repeats
+from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, Checks
 from lica_nipype.stats.design.contrasts import make_contrast
 from lica_nipype.stats.design.standard import omnibus_contrasts
 from lica_nipype.stats.models.families import measure_family
@@ -62,7 +65,7 @@ def test_the_person_or_the_family_that_a_finding_rests_on_is_named():
 
 def test_leaving_each_person_out_at_once_equals_fitting_without_each():
     case = Case(n_visits=3, dropout=0.2)
-    tests = _Tests(case.noise + 2 * case.is_late[:, None], case.design, case.contrast)
+    tests = Repeats(case.noise + 2 * case.is_late[:, None], case.design, case.contrast)
     people = case.design.subjects
     kept = [tests.again(np.flatnonzero(people.of_scan != x), []).kept for x in range(len(people))]
     assert_allclose(1 - tests.losses(people), kept, atol=1e-4)
@@ -98,18 +101,24 @@ def test_a_concern_touches_only_what_it_could_explain():
 
 def test_a_check_that_cannot_be_made_is_named_and_does_not_count():
     case = Case()
-    case.motion[:], case.volumes = np.nan, 150.0 - 70 * case.is_late
-    expected = (
-        "not checked for motion, which is not recorded; "
-        "not checked for the number of usable volumes, which coincides with the contrast"
-    )
+    case.motion[:], expected = np.nan, "not checked for motion, which is not recorded"
     assert np.mean([x == (True, expected) for x in case.verdicts(4.0 * case.is_late)]) >= 0.9
+
+
+def test_a_confound_that_coincides_with_the_contrast_leaves_nothing_robust():
+    case = Case()
+    case.volumes = 150.0 - 70 * case.is_late
+    verdicts = case.verdicts(4.0 * case.is_late)
+    assert share(verdicts, "usable volumes, which coincides with the contrast") == 1
+    assert not any(x.robust for x in verdicts)
+    case.volumes = 150.0 - 70 * case.table.visit.to_numpy()  # Both groups changed together.
+    assert np.mean([x.robust for x in case.verdicts(4.0 * case.is_late)]) >= 0.9
 
 
 def test_those_who_left_are_told_from_those_who_missed_a_visit():
     table = cohort(np.random.default_rng(0), [1] * 8, dropout=0).drop(index=[1, 5, 7, 8])
     for modelling in ({}, {"time": "age"}):
-        is_complete, has_left, _ = dropout.attendance(design_of(table, **modelling))
+        is_complete, has_left = dropout.attendance(design_of(table, **modelling))
         assert np.flatnonzero(~is_complete).tolist() == [0, 1, 2]
         assert np.flatnonzero(has_left).tolist() == [1, 2]
     few = cohort(np.random.default_rng(0), [1] * 8, dropout=0).query("visit < 2 or family == 0")
@@ -123,12 +132,18 @@ def test_leavers_who_differed_at_baseline_are_found_and_explained():
     table = cohort(rng, [1] * 80, 2, 0)
     table = table[(table.visit == 0) | (table.usual > -0.5)].reset_index(drop=True)
     design, others = design_of(table, formula="group + enrolled"), noise(rng, table, 30).T
+    came = dropout.attendance(design)
     kinds = {
         dropout.COVARIATE: dropout.covariate_columns(design),
         dropout.NETWORK: {"IC01": table.score.to_numpy()} | dict(enumerate(others)),
     }
-    assert dropout.compare_at_baseline(design, kinds | {dropout.COVARIATE: {}}, 0).name.size == 31
-    found = dropout.compare_at_baseline(design, kinds, 0).set_index("name")
+    assert (
+        dropout.compare_at_baseline(
+            design, came.has_left, kinds | {dropout.COVARIATE: {}}, 0
+        ).name.size
+        == 31
+    )
+    found = dropout.compare_at_baseline(design, came.has_left, kinds, 0).set_index("name")
     assert found.index[found.p_fwe < 0.05].tolist() == ["IC01"]
     first = table[table.visit == 0]
     stayed, left = first.enrolled[first.usual > -0.5], first.enrolled[first.usual <= -0.5]
@@ -136,12 +151,12 @@ def test_leavers_who_differed_at_baseline_are_found_and_explained():
         found.loc["enrolled", ["stayed", "left"]].tolist(), [stayed.mean(), left.mean()]
     )
     assert abs(found.p["enrolled"] - stats.ttest_ind(stayed, left).pvalue) < 0.04
-    text = " ".join(dropout.in_sentences(design, found.reset_index()))
+    text = " ".join(dropout.in_sentences(design, came, found.reset_index()))
     assert f"{len(left)} had no usable scan" in text and "differed at baseline, in IC01" in text
 
 
 def test_a_smaller_loss_counts_only_if_the_finding_loses_its_p_too():
-    repeat = _Repeat(np.array([0.6, 0.75, 0.75, 0.9]), np.array([0.01, 0.01, 0.06, 0.06]), False)
+    repeat = Repeat(np.array([0.6, 0.75, 0.75, 0.9]), np.array([0.01, 0.01, 0.06, 0.06]), False)
     assert repeat.fails.tolist() == [True, False, True, False]
 
 
@@ -151,7 +166,7 @@ def test_a_concern_reaches_the_findings_that_it_could_explain():
     family = measure_family(values, ["IC01"], case.design, case.contrast, testing)
     families = {("c", "strength"): family, ("c", "region"): family}
     concern = Concern("the gain", "", spares=["region"])
-    found = judged_findings(families, [case.contrast], case.design, {}, [concern])
+    found = judged_findings(families, [case.contrast], Checks(case.design, {}), [concern])
     assert dict(zip(found.measure, found.robust, strict=True)) == {
         "strength": "false",
         "region": "true",
@@ -169,3 +184,57 @@ def test_usable_volumes_are_summed_over_a_visits_included_runs():
     ]
     visits = [{"subject": x.removeprefix("sub-"), "session": y, "mean_fd": 0.1} for x, y in rows]
     assert visit_quality(runs, visits, design)[VOLUMES].tolist() == [180] * 8
+
+
+def test_a_concern_that_both_groups_share_spares_their_difference_in_change():
+    case = Case()
+    names = (case.table.participant_id + " ses-" + case.table.session)[case.table.visit == 1]
+    concern = Concern("a displacement", "", list(names), cancels=True)
+    assert share(case.verdicts(3.0 * case.is_late, concern), "displacement") == 0
+    case.contrast = make_contrast(case.design, "own", "[session=2] - [session=1]")
+    assert share(case.verdicts(3.0 * case.is_late, concern), "may come from a displacement") == 1
+
+
+def test_an_effect_must_exceed_the_bias_that_unlike_scans_leave_on_all_measures():
+    case = Case([1] * 400)
+    values = case.noise + np.outer(case.is_late, case.rng.normal(0.4, 0.3, 50))
+    values[:, 0] += 3 * case.is_late
+
+    def robust(gap):
+        bounds = Bounds(gap * case.is_late[:, None], {"strength": values})
+        found = Checks(case.design, {}, bounds).judge(
+            dict(enumerate(values.T)), case.contrast, (), "strength"
+        )
+        return [name for name, verdict in found.items() if "bias" not in (verdict.caveat or "")]
+
+    assert robust(1.4)[0] == 0 and len(robust(1.4)) <= 2 and len(robust(0.0)) == 50
+
+
+@pytest.mark.parametrize("error", [0.005, 0.05])
+def test_a_finding_that_an_image_shows_too_is_not_robust(error):
+    case = Case()
+    values = {"R1": 1 - 0.5 * case.is_late + case.noise[:, 0] / 10}
+    even = case.rng.normal(0.6, error, len(case.table))
+
+    def verdict(means):
+        images = {"R1": {"gm": {"there": means}}}
+        return Checks(case.design, {}).judge(values, case.contrast, images=images)["R1"]
+
+    robust, caveat = verdict(even * (1 - 0.5 * case.is_late))
+    assert not robust and "gm there" in caveat
+    robust, caveat = verdict(even)
+    assert robust and "when gm is allowed for" in caveat
+    assert verdict(even * np.nan) == (True, "not checked for gm, which most visits lack there")
+
+
+def test_a_group_that_was_never_due_at_a_visit_has_not_left():
+    table = cohort(np.random.default_rng(0), [1] * 24, 3, 0)
+    table = table.query("visit < 2 or group == 'patient'")
+    gone = table[table.visit == 2].index[:2]
+    design = design_of(table.drop(index=gone), formula="group")
+    came = dropout.attendance(design)
+    assert came.has_left.sum() == 2 and came.is_complete.sum() == 22
+    assert "0 of 12 for group control, 2 of 12 for group patient" in dropout.by_group(
+        design, came.has_left
+    )
+    assert dropout.attendance(design, {(table.participant_id[gone[0]], "3")}).has_left.sum() == 1

@@ -11,6 +11,7 @@ from lica_nipype.inputs.ledger.entries import ASKED_FOR, BOLD, PERSON, VISIT, Ca
 from lica_nipype.inputs.tables.design import StudyDesign, with_session_ids
 from lica_nipype.inputs.tables.joining import StudyTables
 from lica_nipype.inputs.tables.losses import Lost
+from lica_nipype.inputs.tables.sources import Source
 from lica_nipype.labels import visit_name
 from lica_nipype.phrases import count, some
 from lica_nipype.stats.design.matrix import SUBJECT
@@ -118,18 +119,17 @@ def table_entries(tables: StudyTables, entries: Sequence[Entry]) -> Iterator[Ent
         yield Entry(TABLE, str(broken.path), None, reason=broken.problems[0])
 
 
+def unscanned(source: Source) -> list[str]:
+    """Return the IDs that have a row in a table but no folder."""
+    ids = dict.fromkeys(x.written[0] for x in source.placed if not x.subject)
+    # A row of totals, or of the columns' descriptions, is no person.
+    return [x for x in ids if (" " not in x and any(map(str.isdecimal, x))) or x.startswith("sub-")]
+
+
 def warn_of_unscanned(tables: StudyTables) -> None:
     """Name the people who have a row in a table but no folder."""
     for source in tables.sources:
-        ids = (x.written[0] for x in source.placed if not x.subject)
-        # A row of totals, or of the columns' descriptions, is no person.
-        if names := list(
-            dict.fromkeys(
-                x
-                for x in ids
-                if (" " not in x and any(map(str.isdecimal, x))) or x.startswith("sub-")
-            )
-        ):
+        if names := unscanned(source):
             warn(
                 f"{source.table.path} lists {count(len(names), 'person')} with no scans: "
                 f"{some(names)}."

@@ -11,7 +11,7 @@ from lica_nipype.errors import InputError, warn
 from lica_nipype.images.grid import Grid, Mask, SurfaceGrid, check_resamplable, mask_on, on_mask
 from lica_nipype.images.reading import ImageFile
 from lica_nipype.labels import parse_entities, with_cohort
-from lica_nipype.model.templates import check_maps
+from lica_nipype.model.templates import check_maps, upright
 from lica_nipype.phrases import some
 from lica_nipype.settings import Fitting, Sample, flag
 from lica_nipype.store.fits import StoredFit
@@ -143,7 +143,7 @@ class Template:
             warn(f"The template {self.path} is in {own}, but the scans are in {space}.")
 
     def on(self, mask: Mask) -> tuple[FloatArray, BoolArray]:
-        """Return the maps on a mask, and whether the mask holds enough of each one's peaks."""
+        """Return the maps on a mask, upright, and whether it holds enough of each one's peaks."""
         self.check_space(mask.grid, None)
         if isinstance(self.grid, SurfaceGrid) and isinstance(mask.grid, SurfaceGrid):
             index = {place: number for number, place in enumerate(_places(self.grid))}
@@ -161,7 +161,7 @@ class Template:
                 f"No map of the template {self.path} lies inside the analysis mask. Check that it "
                 "is in the scans' space."
             )
-        return maps, is_covered
+        return upright(maps), is_covered
 
 
 def _share_a_mesh(ours: SurfaceGrid, theirs: Grid) -> bool:

@@ -37,7 +37,7 @@ def load_covariates(
                 frame[name] = pd.Series(as_levels(name, cells), dtype=object)
             else:
                 frame[name] = pd.Series(as_numbers(name, cells), dtype="float64")
-    problems.found += _why_absent(absent, tables) if absent else []
+    problems.found += why_absent(absent, tables) if absent else []
     problems.raise_any()
     if faults := [each.problems[0] for each in tables.unusable]:
         others = f" Neither can {len(faults) - 1} other tables." * (len(faults) > 1)
@@ -45,7 +45,7 @@ def load_covariates(
     return frame
 
 
-def _why_absent(absent: list[str], tables: StudyTables) -> list[str]:
+def why_absent(absent: list[str], tables: StudyTables) -> list[str]:
     if unread := [each.problems[0] for each in tables.unusable if each.table is None]:
         return unread[:10]
     found = [each.table for each in (*tables.sources, *tables.unusable) if each.table]  # type: ignore[attr-defined]

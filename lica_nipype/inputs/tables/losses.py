@@ -11,9 +11,10 @@ from lica_nipype.inputs.tables.joining import StudyTables
 from lica_nipype.inputs.tables.key_columns import Visit
 from lica_nipype.inputs.tables.visit_order import VisitOrder, order_visits
 from lica_nipype.phrases import count, some
-from lica_nipype.settings import Questions
+from lica_nipype.settings import Settings
 from lica_nipype.stats.design.contrasts import Contrast
 from lica_nipype.stats.design.matrix import Design
+from lica_nipype.stats.design.power import warn_of_weak_tests
 from lica_nipype.stats.design.standard import asked_contrasts
 from lica_nipype.stats.parsing.formula import Formula
 
@@ -80,10 +81,9 @@ def _with_lost(
     return order.labels
 
 
-def contrasts_to_test(
-    design: Design, questions: Questions
-) -> tuple[list[Contrast], list[Contrast]]:
+def contrasts_to_test(design: Design, settings: Settings) -> tuple[list[Contrast], list[Contrast]]:
     """Return the contrasts to test and to predict. It is an error if every test was skipped."""
+    questions = settings.questions
     with collect_warnings(quietly=True) as skipped:
         tests, predictions = asked_contrasts(design, questions)
     # One person, with no formula, can ask only for maps.
@@ -95,4 +95,5 @@ def contrasts_to_test(
             "alone, give --predict in its place."
         )
     warn(*skipped)
+    warn_of_weak_tests(tests, design, settings.testing)
     return tests, predictions

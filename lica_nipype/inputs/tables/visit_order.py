@@ -150,6 +150,12 @@ def _clocks(
                     yield _describe(name), times
 
 
+def dates_of(tables: StudyTables) -> Times:
+    """Return each visit's `acq_time` in seconds since 1970, where it is recorded."""
+    found = (times for source, times in _clocks(tables, None, []) if source.startswith("acq_time"))
+    return next(filter(None, found), {})
+
+
 def _describe(name: str) -> str:
     return name if name == "acq_time" else f"the column {name}"
 

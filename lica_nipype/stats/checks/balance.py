@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 
 from lica_nipype.arrays import FloatArray
+from lica_nipype.errors import warn
 from lica_nipype.stats.checks.concerns import Concern, raised
-from lica_nipype.stats.checks.differences import check_images, check_sidecars, log_noise
-from lica_nipype.stats.design.contrasts import Contrast, scan_shares
+from lica_nipype.stats.checks.differences import check_images, check_sidecars, gap_in, log_noise
+from lica_nipype.stats.design.contrasts import Contrast
 from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.models.families import measure_table
 from lica_nipype.stats.models.group import GroupModel
@@ -46,8 +47,8 @@ _WARNINGS = {
     "network. A large true change does it too. Check what you find with --map-scale signal.",
     _BEYOND: "These contrasts compare scans of very unlike length or noise: {}. Maps and regions "
     "are corrected for that, but at this size part of it can still pass for a change in strength "
-    "or connectivity. Report it as a confound, and see whether the finding stays when the worst "
-    "scans are left out.",
+    "or connectivity. A finding that is no larger than that is not called robust. Report it as a "
+    "confound.",
     "unlike repetition times": "These contrasts compare scans with unlike repetition times: {}. "
     "That can pass for an effect on maps and on strength. Put the protocol in --constant-terms or, "
     "if it coincides with the contrast, report it as a confound.",
@@ -88,32 +89,25 @@ def check_balance(
         most_in_dimensions, most_in_fit = _CORRECTED_IN_DIMENSIONS, max(in_fit, _MOST_IN_FIT)
         for_length = _FIT_FOR_LENGTH
     for contrast in contrasts:
-        if (gap := np.expm1(_gap(design, contrast, steps))) > _MOST_IN_REPETITION_TIME:
+        if (gap := np.expm1(gap_in(design, contrast, steps))) > _MOST_IN_REPETITION_TIME:
             found["unlike repetition times"][contrast.name] = gap
-        log_gap = _gap(design, contrast, amounts)
+        log_gap = gap_in(design, contrast, amounts)
         cause, gap = "unlike amounts of data", np.expm1(log_gap)
         if gap <= most_in_dimensions:
             most = most_in_fit + for_length * log_gap
             cause, gap = "unlike noise", _gap_in_fit(design, contrast, scan_fits, most)
-            if log_gap < _SAME_NOISE and _gap(design, contrast, noise) < _SAME_NOISE:
+            if log_gap < _SAME_NOISE and gap_in(design, contrast, noise) < _SAME_NOISE:
                 gap = 0.0  # The networks themselves differ.
         if gap > 0:
             found[_BEYOND if is_corrected else cause][contrast.name] = gap
-    return raised(check_sidecars(design, contrasts, visits) if visits else ()) + raised(
-        Concern(
-            f"scans of {cause}",
-            _WARNINGS[cause].format(", ".join(f"{x} (by {gap:.0%})" for x, gap in gaps.items())),
-            contrasts=list(gaps),
-            spares=("region", "cluster") if cause == _BEYOND else (),
-        )
-        for cause, gaps in found.items()
-        if gaps
-    )
-
-
-def _gap(design: Design, contrast: Contrast, values: FloatArray) -> float:
-    """Return the difference in `values` between the scans that the contrast adds and subtracts."""
-    return float(np.abs(2 * scan_shares(design, contrast) @ (values - values.mean())).max())
+    concerns = list(check_sidecars(design, contrasts, visits) if visits else ())
+    for cause, gaps in found.items():
+        text = _WARNINGS[cause].format(", ".join(f"{x} (by {gap:.0%})" for x, gap in gaps.items()))
+        if gaps and cause == _BEYOND:  # The verdicts hear of this through its bound.
+            warn(text)
+        elif gaps:
+            concerns.append(Concern(f"scans of {cause}", text, contrasts=list(gaps)))
+    return raised(concerns)
 
 
 def _gap_in_fit(design: Design, contrast: Contrast, fits: FloatArray | None, most: float) -> float:
@@ -125,7 +119,7 @@ def _gap_in_fit(design: Design, contrast: Contrast, fits: FloatArray | None, mos
         return 0.0
     fits = np.median(fits[design.rows], axis=1)
     fits = fits / fits.mean()
-    gap = _gap(design, contrast, fits)
+    gap = gap_in(design, contrast, fits)
     if gap <= most:
         return 0.0
     test = measure_table((fits - 1)[:, None], design, contrast)

@@ -38,8 +38,10 @@ class _Quality(NamedTuple):
     """The largest gap between a contrast's sides that is passed over."""
     why: str
     spares: Sequence[str] | None = ()
-    """The kinds of result that it cannot explain, or None if the analysis removes it."""
+    """The kinds of result that it cannot explain, or None if it is removed or bounded."""
     is_log: bool = False
+    for_length: float = 0.0
+    """How far it can move, either way, with the logarithm of a scan's dimensions."""
 
 
 _MEASURED = {
@@ -78,7 +80,11 @@ def _qualities(visits: Sequence[Visit], fitting: Fitting) -> Iterator[tuple[Any,
         "change of scanner gain passes for an effect."
     )
     spares = ("connectivity", *(_SHAPES if fitting.map_scale == "shape" else ()))
-    yield _Quality("the size of their noise", 0.08, why, spares, True), log_noise(visits)
+    is_bounded = has_mean and fitting.corrects_noise  # See bounds.py.
+    yield (
+        _Quality("the size of their noise", 0.08, why, None if is_bounded else spares, True),
+        log_noise(visits),
+    )
     is_removed = has_mean and fitting.scales_voxels
     why = "Another coil or intensity correction does that. " + (
         "Each voxel is divided by its own mean, which removes it."
@@ -92,11 +98,15 @@ def _qualities(visits: Sequence[Visit], fitting: Fitting) -> Iterator[tuple[Any,
         "slices make them, and they can pass for any effect."
     )
     patterns = np.log(np.array([visit.get("patterns") for visit in visits], float)) / 2
-    # Neither more thermal noise, another gain nor a shorter run changes all three of these.
-    lengths = np.array([visit.get("log_dimensions") for visit in visits], float)
-    ways = patterns, patterns + log_noise(visits), patterns + lengths / 6
-    yield _Quality("their structured noise", 0.12, why, (), True), *ways
+    # Neither more thermal noise nor another gain changes both of these.
+    ways = patterns, patterns + log_noise(visits)
+    yield _Quality("their structured noise", 0.12, why, (), True, 0.25), *ways
     yield from ((quality, _measured(visits, name)) for name, quality in _MEASURED.items())
+
+
+def gap_in(design: Design, contrast: Contrast, values: FloatArray) -> float:
+    """Return the difference in `values` between the scans that the contrast adds and subtracts."""
+    return float(np.abs(2 * scan_shares(design, contrast) @ (values - values.mean())).max())
 
 
 def _gap(design: Design, contrast: Contrast, values: FloatArray, most: float) -> float:
@@ -115,11 +125,15 @@ def check_images(
     design: Design, contrasts: Sequence[Contrast], visits: Sequence[Visit], fitting: Fitting
 ) -> Iterator[Concern]:
     """Compare the sides of each contrast on what screening and the fit measured in the `visits`."""
-    for quality, *ways in _qualities([visits[row] for row in design.rows], fitting):
+    visits = [visits[row] for row in design.rows]
+    lengths = np.array([visit.get("log_dimensions", 0) for visit in visits])
+    unlike = {x.name: gap_in(design, x, lengths) for x in contrasts}
+    for quality, *ways in _qualities(visits, fitting):
         ways = [np.reshape(own, (len(own), -1)) for own in ways]
         if not all(np.isfinite(own).all() for own in ways):
             continue
-        gaps = {x.name: min(_gap(design, x, own, quality.most) for own in ways) for x in contrasts}
+        most = {name: quality.most + quality.for_length * gap for name, gap in unlike.items()}
+        gaps = {x.name: min(_gap(design, x, own, most[x.name]) for own in ways) for x in contrasts}
         gaps = {name: gap for name, gap in gaps.items() if gap}
         sizes = (f"{k} (by {np.expm1(x) if quality.is_log else x:.1%})" for k, x in gaps.items())
         said = f"These contrasts compare scans that differ in {quality.what}: {some(sizes)}. "

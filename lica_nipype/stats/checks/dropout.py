@@ -1,6 +1,6 @@
 """Who left the study, and whether they already differed at their first visit."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from lica_nipype.arrays import BoolArray, FloatArray, blocks, standardised
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.phrases import count, some
 from lica_nipype.stats.design.factors import Categorical
-from lica_nipype.stats.design.matrix import SESSION, Design
+from lica_nipype.stats.design.matrix import SESSION, SUBJECT, Design
 from lica_nipype.stats.significance import ALPHA, family_wise_p
 
 COLUMNS = ["kind", "name", "stayed", "left", "difference", "p", "p_fwe"]
@@ -30,26 +30,40 @@ _MEANINGS = {
 
 
 class Attendance(NamedTuple):
-    """For each person: whether they have every visit, and whether they lack the final one."""
+    """For each person: whether they have every visit that was due, and whether they left."""
 
     is_complete: BoolArray
     has_left: BoolArray
-    n_planned: int
 
 
-def attendance(design: Design) -> Attendance:
-    """Say who came to every visit, and who left.
+def planned_visits(design: Design) -> int | None:
+    """Return the length of a full course, if the sessions are no common schedule.
 
-    With --time the sessions may be no common schedule, as when their labels are dates. A full
-    course is then as many visits as a quarter of the people reached.
+    With --time their labels may be dates. A course is then as many visits as a quarter reached.
     """
     n_visits = design.subjects.n_visits
     if design.formula.time and n_visits.max() < len(design.sessions):
-        planned = int(np.quantile(n_visits, 0.75, method="higher"))
-        return Attendance(n_visits >= planned, n_visits < planned, planned)
-    last = design.table[SESSION].iloc[[own[-1] for own in design.visit_order]]
-    planned = len(design.sessions)
-    return Attendance(n_visits == planned, last.to_numpy() != design.sessions[-1], planned)
+        return int(np.quantile(n_visits, 0.75, method="higher"))
+    return None
+
+
+def attendance(design: Design, not_due: Collection[tuple[str, str]] = ()) -> Attendance:
+    """Say who came to every visit, and who left.
+
+    Nobody is due at a session at which their group has no scan, or at a (person, session) that is
+    `not_due`.
+    """
+    if planned := planned_visits(design):
+        return Attendance(design.subjects.n_visits >= planned, design.subjects.n_visits < planned)
+    came = design.subjects.sum(design.table[[SESSION]].to_numpy() == np.array(design.sessions)) > 0
+    groups = design.groups.codes[design.first_scans] if design.groups else np.zeros(len(came), int)
+    is_due = np.array([came[groups == code].any(axis=0) for code in range(groups.max() + 1)])[
+        groups
+    ]
+    people = design.table[SUBJECT].iloc[design.first_scans]
+    is_due &= np.array([[(x, y) not in not_due for y in design.sessions] for x in people])
+    later = np.cumsum(came[:, ::-1], axis=1)[:, ::-1]
+    return Attendance((came | ~is_due).all(axis=1), (is_due & (later == 0)).any(axis=1))
 
 
 def covariate_columns(design: Design) -> dict[str, FloatArray]:
@@ -67,7 +81,7 @@ def covariate_columns(design: Design) -> dict[str, FloatArray]:
 
 
 def compare_at_baseline(
-    design: Design, kinds: Mapping[str, Mapping[str, FloatArray]], seed: int
+    design: Design, has_left: BoolArray, kinds: Mapping[str, Mapping[str, FloatArray]], seed: int
 ) -> pd.DataFrame:
     """Compare the first visits of those who left and those who stayed, by shuffling who left.
 
@@ -75,7 +89,7 @@ def compare_at_baseline(
     corrected over all rows, with an equal say for each kind. The table is empty if either side has
     under three people.
     """
-    has_left, first = attendance(design).has_left, design.first_scans
+    first = design.first_scans
     if min(has_left.sum(), (~has_left).sum()) < _FEWEST_PEOPLE:
         return pd.DataFrame(columns=COLUMNS)
     shuffles = _shuffled(has_left, Subjects(design.clusters.of_scan[first]), seed)
@@ -118,17 +132,28 @@ def _shuffled(has_left: BoolArray, clusters: Subjects, seed: int) -> BoolArray:
     return found
 
 
-def in_sentences(design: Design, table: pd.DataFrame) -> list[str]:
+def by_group(design: Design, has_left: BoolArray) -> str:
+    """Say how many left of each group, or nothing if nobody left."""
+    if not has_left.any():
+        return ""
+    if not (groups := design.groups):
+        return f"Of {count(len(has_left), 'person')}, {has_left.sum():,} left the study."
+    sides = (has_left[groups.codes[design.first_scans] == n] for n in range(len(groups.levels)))
+    named = zip(groups.levels, sides, strict=True)
+    shares = (f"{own.sum():,} of {len(own):,} for {groups.name} {level}" for level, own in named)
+    return f"Those who left the study were {some(shares)}."
+
+
+def in_sentences(design: Design, came: Attendance, table: pd.DataFrame) -> list[str]:
     """Say how many left, how they differed, and what that means for the analysis."""
-    is_complete, has_left, n_planned = attendance(design)
-    n_people, n_left = len(has_left), int(has_left.sum())
-    if is_complete.all():
-        return ["Nobody lacks a visit."]
-    full = f"a full course of {count(n_planned, 'visit')}"
-    text = [f"Of {count(n_people, 'person')}, {is_complete.sum():,} had {full}."]
+    if came.is_complete.all():
+        return ["Nobody lacks a visit at which they were due."]
+    planned, n_left = planned_visits(design), int(came.has_left.sum())
+    full = f"a full course of {count(planned, 'visit')}" if planned else "every visit that was due"
+    text = [f"Of {count(len(came.has_left), 'person')}, {came.is_complete.sum():,} had {full}."]
     if not n_left:
         return [*text, "The others missed a visit but came back, so nobody left the study."]
-    text.append(f"{n_left:,} had no usable scan at its end, and count as having left.")
+    text.append(f"{n_left:,} had no usable scan at the end, and count as having left.")
     significant = table[table["p_fwe"] < ALPHA].sort_values("p_fwe", kind="stable")
     for kind, own in significant.groupby("kind", sort=False):
         text.append(_MEANINGS[str(kind)].format(some(own["name"], 5)))

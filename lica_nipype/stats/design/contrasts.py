@@ -15,6 +15,11 @@ from lica_nipype.stats.parsing.expressions import (
     split_name,
 )
 from lica_nipype.stats.sandwich import Sandwich
+from lica_nipype.stats.significance import ALPHA
+
+FEWEST_PEOPLE = 1 - np.log2(ALPHA)
+"""The signs of n people have 2^(n - 1) patterns, and no resampled p is under 1 in that many."""
+_MOST_OF_A_SLOPE = 0.75
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,13 @@ class Contrast:
     """Whether it compares values of a numeric covariate that is neither time nor two groups."""
     apart: tuple[FloatArray, ...] = ()
     """Sets of rows that together span `weights`. An omnibus test reports the strongest set."""
+    n_people: float = np.inf
+    """About how many people, or clusters, carry it."""
+
+    @property
+    def has_too_few(self) -> bool:
+        """Whether no family-wise p could reach 0.05, so that none is given."""
+        return self.n_people <= FEWEST_PEOPLE
 
     @property
     def is_level(self) -> bool:
@@ -57,8 +69,10 @@ def combined_row(design: Design, brackets: WeightedBrackets) -> FloatArray:
     return row
 
 
-def checked_weights(design: Design, rows: FloatArray) -> FloatArray:
-    """Return the rows as weights on the coefficients, or refuse them if they cannot be tested."""
+def checked_weights(
+    design: Design, rows: FloatArray, is_slope: bool = False
+) -> tuple[FloatArray, float]:
+    """Return the rows as weights on the coefficients, and `Contrast.n_people`, or refuse them."""
     if not all(map(design.is_estimable, rows)):
         raise InputError(
             "it needs a cell of the design that has no scans (a covariate or session that a "
@@ -71,18 +85,21 @@ def checked_weights(design: Design, rows: FloatArray) -> FloatArray:
         raise InputError(f"it rests on one {unit}, from which no variance can be estimated")
     if sandwich.freedom < 0.999:
         raise InputError("too few people inform it")
-    return weights
+    if is_slope and sandwich.shares.max() < _MOST_OF_A_SLOPE:  # Everybody has a part in a slope.
+        return weights, float(np.count_nonzero(sandwich.shares > 1e-9))
+    return weights, sandwich.freedom + len(rows)
 
 
 def single_contrast(
     design: Design, name: str, expression: str, brackets: WeightedBrackets
 ) -> Contrast:
     """Build a contrast with one row from parsed brackets."""
-    weights = checked_weights(design, combined_row(design, brackets)[None])
+    row = combined_row(design, brackets)
     patterns = [{design.variable(column): value for column, value in b} for _, b in brackets]
     numeric = (f for f in design.factors.values() if not f.groups and f is not design.occasion)
     is_slope = any(len({pattern.get(f.name) for pattern in patterns}) > 1 for f in numeric)
-    return Contrast(name, expression, weights, is_slope=is_slope)
+    weights, n_people = checked_weights(design, row[None], is_slope)
+    return Contrast(name, expression, weights, is_slope=is_slope, n_people=n_people)
 
 
 def make_contrast(

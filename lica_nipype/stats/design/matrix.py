@@ -142,17 +142,20 @@ class Design:
         columns = encode(self.occasion, False)
         return np.hstack([np.ones((len(columns), 1)), columns]) if self.formula.time else columns
 
-    def _assemble(self, encode: _Encoder) -> FloatArray:
-        occasions = self._occasions(encode)
-        parts = [occasions]
+    def parts(self, encode: _Encoder | None = None) -> dict[Term, FloatArray]:
+        """Return the columns of each term, after the occasions', which have the empty term."""
+        encode = encode or _observed
+        parts: dict[Term, FloatArray] = {(): (occasions := self._occasions(encode))}
         for term in self.formula.terms:
-            columns = self._term(term, encode)
+            parts[term] = self._term(term, encode)
             if term not in self.formula.constant:
                 is_randomised = not self.formula.randomised.isdisjoint(term)
                 when = self._after_baseline(occasions) if is_randomised else occasions
-                columns = row_products([when, columns])
-            parts.append(columns)
-        return np.hstack(parts)
+                parts[term] = row_products([when, parts[term]])
+        return parts
+
+    def _assemble(self, encode: _Encoder) -> FloatArray:
+        return np.hstack(list(self.parts(encode).values()))
 
     def _after_baseline(self, occasions: FloatArray) -> FloatArray:
         """Return the columns of the occasions that are zero at baseline."""

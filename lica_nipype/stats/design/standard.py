@@ -1,7 +1,6 @@
 """The questions asked of every study: the standard contrasts and the omnibus tests."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from itertools import combinations
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from lica_nipype.errors import InputError, Problems, warn
 from lica_nipype.labels import as_names
 from lica_nipype.settings import Questions
 from lica_nipype.stats.design.contrasts import (
+    FEWEST_PEOPLE,
     Contrast,
     checked_weights,
     combined_row,
@@ -195,34 +195,46 @@ def standard_contrasts(design: Design) -> list[Contrast]:
     return found + _omnibus_tests(design, list(_Standard(design).curves()), taken)
 
 
+def _n_people(design: Design, candidate: _Sum, is_slope: bool) -> float:
+    """Return how many people carry one difference, or 0 if it cannot be estimated."""
+    try:
+        row = combined_row(design, _brackets(candidate))
+        return checked_weights(design, row[None], is_slope)[1]
+    except InputError:
+        return 0.0
+
+
 def _independent(design: Design, candidates: list[_Sum]) -> Iterator[tuple[FloatArray, str]]:
-    """Yield each estimable row that is linearly independent of earlier ones, with its text."""
+    """Yield each row that is linearly independent of earlier ones, with its text."""
     basis = np.empty((0, len(design.row(()))))
     for candidate in candidates:
-        with suppress(InputError):
-            row = combined_row(design, _brackets(candidate))
-            new = row - (basis @ row) @ basis
-            if np.linalg.norm(new) > 1e-8 * np.linalg.norm(row):
-                checked_weights(design, row[None])
-                basis = np.vstack([basis, new / np.linalg.norm(new)])
-                yield row, _text(candidate)
+        row = combined_row(design, _brackets(candidate))
+        new = row - (basis @ row) @ basis
+        if np.linalg.norm(new) > 1e-8 * np.linalg.norm(row):
+            basis = np.vstack([basis, new / np.linalg.norm(new)])
+            yield row, _text(candidate)
 
 
 def _omnibus(design: Design, label: str, test: _Omnibus) -> Contrast:
-    found = ([row for row, _ in _independent(design, part)] for part in test.parts)
-    parts = tuple(checked_weights(design, np.array(rows)) for rows in found if rows)
-    if not parts:
+    """Join the differences that enough people carry or, if there are none, all that there are."""
+    sized = [[(x, _n_people(design, x, test.is_slope)) for x in part] for part in test.parts]
+    most = max((n for part in sized for _, n in part), default=0)
+    if not most:
         raise InputError("none of its differences can be estimated")
-    rows, texts = zip(*_independent(design, [x for part in test.parts for x in part]), strict=True)
+    least = FEWEST_PEOPLE if most > FEWEST_PEOPLE else 0
+    kept = [own for part in sized if (own := [x for x, n in part if n > least])]
+    found = (np.array([row for row, _ in _independent(design, part)]) for part in kept)
+    parts, sizes = zip(*(checked_weights(design, x, test.is_slope) for x in found), strict=True)
+    rows, texts = zip(*_independent(design, [x for part in kept for x in part]), strict=True)
     weights = design.in_coefficients(np.array(rows))
     expression = f"{test.meaning}: {'; '.join(texts)}"
-    return Contrast(label, expression, weights, True, test.is_slope, parts)
+    return Contrast(label, expression, weights, True, test.is_slope, parts, max(sizes))
 
 
 def omnibus_contrasts(
     design: Design, taken: Sequence[str] = (), with_curves: bool = True
 ) -> list[Contrast]:
-    """Return the omnibus tests. Each covers only the differences that the design can estimate."""
+    """Return the omnibus tests. Each covers only the differences that the design can test."""
     standard = _Standard(design)
     tests = [*standard.omnibus(), *(standard.curves() if with_curves else ())]
     return _omnibus_tests(design, tests, taken)

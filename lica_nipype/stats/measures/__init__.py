@@ -4,6 +4,8 @@ The tests, the tables of values and findings, the verdicts and the report all lo
 A new one is a file like `strength.py`, and a line here.
 """
 
+from itertools import compress
+
 from lica_nipype.arrays import FloatArray
 from lica_nipype.settings import Testing
 from lica_nipype.stats.measures import clusters, connectivity, regions, strength
@@ -23,3 +25,12 @@ KINDS: dict[str, Kind] = {kind.name: kind for kind in (*MEASURES, CLUSTERS)}
 def measured(model: GroupModel, testing: Testing) -> dict[Measure, tuple[list[str], FloatArray]]:
     """Return the names and values of each measure that the fit has."""
     return {kind: own for kind in MEASURES if (own := kind.values(model, testing))[0]}
+
+
+def of_networks(model: GroupModel, testing: Testing) -> dict[Measure, dict[str, FloatArray]]:
+    """Return the values, by name, that are tested and hold no artefact."""
+    found = {}
+    for kind, (names, values) in measured(model, testing).items():
+        chosen = model.are_tested(names, testing) & ~model.hold_artefacts(names, testing)
+        found[kind] = dict(compress(zip(names, values.T, strict=True), chosen))
+    return found

@@ -21,6 +21,8 @@ from lica_nipype.stats.models.group import GroupModel
 
 Row = Mapping[str, Any]
 """A row of one of a contrast's tables."""
+LEAST_READ = 0.87
+"""Noise and overlap between networks shrink a change, to as little as this share of its size."""
 
 
 class Kind:
@@ -49,6 +51,10 @@ class Kind:
         """Return the names that findings and values have for the rows of a contrast's table."""
         return ["_".join(own) for own in table[list(self.keys)].to_numpy()]
 
+    def level(self, values: FloatArray) -> float:
+        """Return the size of which an effect on one result's `values` is a share."""
+        return float(max(abs(values.mean()), values.std()))
+
     def subject(self, row: Row, networks: Mapping[str, str]) -> str:
         """Return the start of a finding's sentence. `networks` names each component."""
         return f"The {self.name} of {networks[row['component']]}"
@@ -70,7 +76,15 @@ class Measure(Kind, ABC):
         return 1 / dimensions[:, np.newaxis]
 
     def test(self, model: GroupModel, contrast: Contrast, testing: Testing) -> Family | None:
-        """Test the values that hold a chosen network as one family."""
+        """Test the values that hold a chosen network, with intervals that allow for shrinkage."""
+        family = self._test(model, contrast, testing)
+        if family and not (contrast.is_level or model.fit.is_from_before_format_4):
+            low, high = family.table["ci_low"], family.table["ci_high"]
+            family.table["ci_low"] = np.minimum(low, low / LEAST_READ)
+            family.table["ci_high"] = np.maximum(high, high / LEAST_READ)
+        return family
+
+    def _test(self, model: GroupModel, contrast: Contrast, testing: Testing) -> Family | None:
         names, values = self.values(model, testing)
 
         def test(chosen: BoolArray) -> Family:

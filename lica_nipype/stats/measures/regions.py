@@ -46,7 +46,7 @@ class Regions(Measure):
         ratios = gains**2 - 1
         return np.sqrt(ratios * ratios.mean(axis=1, keepdims=True))[:, model.fit.regions.components]
 
-    def test(self, model: GroupModel, contrast: Contrast, testing: Testing) -> Family | None:
+    def _test(self, model: GroupModel, contrast: Contrast, testing: Testing) -> Family | None:
         if (tests := model.region_tests) is None:
             return None
         chosen = model.are_tested(tests.names, testing) & model.observed_regions(contrast)

@@ -13,5 +13,8 @@ class Strength(Measure):
     quantity = "the natural logarithm of each network's amplitude"
     scale, units = "log amplitude", "in log amplitude"
 
+    def level(self, values: FloatArray) -> float:
+        return 1.0
+
     def values(self, model: GroupModel, testing: Testing) -> tuple[list[str], FloatArray]:
         return model.names, np.log(model.fit.amplitudes[model.design.rows])

@@ -34,7 +34,9 @@ def cluster_family(
     Returns the clusters, the strongest first, as a family whose p-values are corrected over all
     voxels; their numbers (q, voxels); and the voxel of each peak.
     """
-    p_fwe = np.full_like(test.p, np.nan) if test.p_fwe is None else test.p_fwe
+    p_fwe = np.full_like(test.p, np.nan)
+    if test.maxima is not None:
+        p_fwe[:] = test.p_fwe
     found, numbers, count = [], np.zeros(test.p.shape, np.int32), 0
     for component, z in enumerate(test.cluster_z):
         chosen = (np.abs(z) > settings.cluster_threshold) | (p_fwe[component] < ALPHA)

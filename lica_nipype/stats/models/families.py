@@ -1,12 +1,12 @@
 """Tests of measures that have one value for each scan, such as a network's strength."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from lica_nipype.arrays import BoolArray, FloatArray
+from lica_nipype.arrays import BoolArray, FloatArray, IntArray
 from lica_nipype.model.variances import fit_variances
 from lica_nipype.settings import Testing
 from lica_nipype.stats.design.contrasts import Contrast
@@ -35,6 +35,8 @@ class Family:
     """The values (modelled scans,) that were tested, for each row with `p_fwe` under 0.05."""
     is_artefact: BoolArray | None = None
     """The rows of artefacts, which were corrected among themselves and cannot be findings."""
+    voxels: Mapping[str, IntArray] = field(default_factory=dict)
+    """Where each significant cluster lies."""
 
     def of_networks(self) -> "Family":
         """Return the family without the rows of artefacts."""
@@ -84,7 +86,7 @@ def measure_family(
     test = model.test(contrast, replace(settings, fwe_method="voxel"), every_measure)
     effect, error = test.effect[0] * scale, np.sqrt(test.variance[0]) * scale
     margin = critical_value(test.freedom) * error
-    p_fwe = np.nan if test.p_fwe is None else test.p_fwe[0]
+    p_fwe = np.nan if test.p_fwe is None or contrast.has_too_few else test.p_fwe[0]
     columns = [effect, error, effect - margin, effect + margin, test.freedom[0]]
     columns += [test.z[0], test.p[0], test.p_fdr[0], p_fwe]
     table = pd.DataFrame(dict(zip(STATISTICS, columns, strict=True)), dtype=float)

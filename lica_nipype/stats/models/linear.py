@@ -57,7 +57,8 @@ class MapTest(Estimate):
     p_fdr : numpy.ndarray
         P-values adjusted for the false discovery rate over `region`.
     p_fwe : numpy.ndarray or None
-        P-values corrected for family-wise error over `region`. None without resampling.
+        P-values corrected for family-wise error over `region`. None without resampling, and all 1
+        if too few people carry the contrast for any to reach 0.05.
     region : numpy.ndarray of bool
         The voxels that were tested in each component.
     cluster_z : numpy.ndarray
@@ -163,6 +164,8 @@ class LinearModel:
         )
         if not settings.n_permutations:
             return test
+        if contrast.has_too_few:
+            return replace(test, p_fwe=np.ones_like(p))
         z = estimate.z if population is None else self.estimate(contrast).z * region
         sandwiches = [self._sandwiches(component, contrast) for component in range(len(z))]
         signed = not contrast.omnibus

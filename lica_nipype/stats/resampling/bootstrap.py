@@ -20,12 +20,7 @@ _VOXELS, _RESAMPLES = 256, 125
 _PREPARED_VALUES = 2**18
 _DENSE_UP_TO = 150
 _MOST_IN_TABLES = 1000
-
-
-def draw_signs(n_resamples: int, n_subjects: int, seed: int) -> FloatArray:
-    """Draw a random sign, -1 or 1, for each resample and person: (resamples, subjects)."""
-    signs = np.random.default_rng(seed).integers(0, 2, (n_resamples, n_subjects), dtype=np.int8)
-    return (2 * signs - 1).astype(np.float32)
+_LEAST_VARIANCE = np.float32(1e-20)
 
 
 class WildBootstrap:
@@ -75,8 +70,10 @@ class WildBootstrap:
             )
             terms.append(mixed)
         fixed = np.array([np.einsum("iv,iv->v", scores[s], scores[t]) for s, t in self._pairs])
-        if k == 1:  # As in `wald`, a voxel without variance gets 0. The margin is for rounding.
-            fixed = np.where(fixed > 1e-12, fixed * np.float32(1 + 1e-6), np.inf)
+        # As in `wald`, a voxel without variance gets 0. The margin is for rounding, which must not
+        # leave a resample that repeats the data short of their statistic.
+        if k == 1:
+            fixed = np.where(fixed > 1e-12, fixed * np.float32(1 - 2e-6), np.inf)
         return np.concatenate(terms), fixed
 
     def _prepared(self, values: FloatArray) -> Iterator[tuple[int, FloatArray, FloatArray]]:
@@ -144,5 +141,5 @@ class WildBootstrap:
             covariance[pair] = products[0]
         if k > 1:
             return wald(flipped[:k], covariance)
-        with np.errstate(divide="ignore"):
-            return np.divide(np.square(flipped[0], out=first[0]), covariance[0, 0], out=first[0])
+        variance = np.maximum(covariance[0, 0], _LEAST_VARIANCE, out=covariance[0, 0])
+        return np.divide(np.square(flipped[0], out=first[0]), variance, out=first[0])

@@ -9,7 +9,7 @@ from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.variances import voxel_blocks
 from lica_nipype.progress import track
 from lica_nipype.settings import Testing
-from lica_nipype.stats.resampling.bootstrap import WildBootstrap, draw_signs
+from lica_nipype.stats.resampling.bootstrap import WildBootstrap
 from lica_nipype.stats.resampling.clustering import (
     Heights,
     cluster_mass,
@@ -17,6 +17,7 @@ from lica_nipype.stats.resampling.clustering import (
     largest_tfce,
     tfce,
 )
+from lica_nipype.stats.resampling.signs import draw_signs, leaders
 from lica_nipype.stats.sandwich import Sandwich
 from lica_nipype.stats.significance import NormalScores
 
@@ -49,7 +50,8 @@ class FamilyWise:
             [NormalScores(x.n_rows, x.freedom, len(own)) for x in own] for own in sandwiches
         ]
         n_clusters = len(sandwiches[0][0].clusters)
-        self.signs = draw_signs(settings.n_permutations, n_clusters, settings.random_seed)
+        signs = draw_signs(settings.n_permutations, n_clusters, settings.random_seed)
+        self.signs = signs.take(leaders(sandwiches[0]), axis=1)
         self._is_large = int(np.count_nonzero(region)) * len(self.signs) > _LARGE
 
     def _parts(self, component: int, signs: FloatArray) -> Iterator[tuple[WildBootstrap, Heights]]:

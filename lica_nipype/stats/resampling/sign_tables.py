@@ -14,6 +14,7 @@ from lica_nipype.stats.resampling.compiled import compiled
 
 LANES = 128
 """The number of voxels in a block."""
+_LEAST = np.float32(1e-20)
 
 
 def entries_of(signs: FloatArray) -> IntArray:
@@ -78,11 +79,11 @@ def resample(terms: Any, fixed: Any, entries: Any, largest: Any, maps: Any, offs
                     variance[v] += sums[np.uint64(t), v] * sums[np.uint64(t + m), v]
             if len(maps):
                 for v in range(width):
-                    statistic = sums[0, v] * abs(sums[0, v] / variance[v])
+                    statistic = sums[0, v] * abs(sums[0, v] / max(variance[v], _LEAST))
                     maps[r, np.uint64(offset + start + v)] = statistic
                 continue
             best, is_beaten = largest[r], np.int32(0)
             for v in range(LANES):
                 is_beaten |= np.int32(sums[0, v] * sums[0, v] > best * variance[v])
             for v in range(LANES if is_beaten else 0):
-                largest[r] = max(largest[r], sums[0, v] * sums[0, v] / variance[v])
+                largest[r] = max(largest[r], sums[0, v] * sums[0, v] / max(variance[v], _LEAST))

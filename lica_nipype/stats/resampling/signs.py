@@ -1,0 +1,45 @@
+"""The signs by which the wild bootstrap flips residuals.
+
+Flipping takes the clusters' residuals to be independent. Those of people who share a coefficient
+with few others, as in a site of three, are not: they sum to zero. Flipped apart, they give too
+light a tail, so they are flipped together.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import coo_array, csgraph
+
+from lica_nipype.arrays import FloatArray, IntArray
+from lica_nipype.stats.sandwich import Sandwich
+
+_TIED = 0.18
+"""Clusters are tied if the null model fits this share of one's contribution from the other's."""
+_FEWEST_SIGNS = 8
+
+
+def draw_signs(n_resamples: int, n_subjects: int, seed: int) -> FloatArray:
+    """Draw a random sign, -1 or 1, for each resample and person: (resamples, subjects)."""
+    signs = np.random.default_rng(seed).integers(0, 2, (n_resamples, n_subjects), dtype=np.int8)
+    return (2 * signs - 1).astype(np.float32)
+
+
+def _ties(sandwich: Sandwich) -> IntArray:
+    """Return the pairs (2, n) of tied clusters."""
+    basis, weights, clusters = sandwich.basis, sandwich.weights, sandwich.clusters
+    null = basis - weights @ (weights.T @ basis)
+    fitted = clusters.sum(null[:, :, None] * weights[:, None]).reshape(len(clusters), -1)
+    fitted /= np.sqrt(sandwich.n_rows * sandwich.shares + 1e-9)[:, None]
+    able = np.flatnonzero(np.linalg.norm(fitted, axis=1) > _TIED)
+    return able[np.argwhere(np.abs(fitted[able] @ fitted[able].T) > _TIED).T]
+
+
+def leaders(parts: Sequence[Sandwich]) -> IntArray:
+    """Return, for each cluster, the one whose sign it takes in a test of these `parts`.
+
+    Ties are ignored if they would leave too few signs to resample.
+    """
+    n, (first, second) = len(parts[0].clusters), np.hstack(list(map(_ties, parts)))
+    sets = csgraph.connected_components(coo_array((first + 1, (first, second)), (n, n)), False)[1]
+    n_signs = min(1 / np.square(np.bincount(sets, part.shares)).sum() for part in parts)
+    return np.unique(sets, return_index=True)[1][sets] if n_signs >= _FEWEST_SIGNS else np.arange(n)
