@@ -150,6 +150,7 @@ def run_contrast(
         "NumeratorDegreesOfFreedom": len(contrast.weights),
         "DegreesOfFreedom": test.freedom.tolist(),
         "Testing": settings.options(),
+        "FlippedTogether": test.are_tied,
         "TooFewPeople": bool(contrast.has_too_few),
         "Artefacts": list(compress(model.names, model.artefacts(settings))),
         "SignificantFDR": (test.p_fdr < ALPHA).sum(axis=1).tolist(),

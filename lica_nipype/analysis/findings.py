@@ -69,8 +69,8 @@ def checks_of(
     came: Attendance | None = None,
 ) -> Checks:
     """Return what judges this model's findings."""
-    tested = of_networks(model, testing).items()
-    controls = {kind.name: np.column_stack([*own.values()]) for kind, own in tested if own}
+    tested = of_networks(model, replace(testing, test_components=())).items()
+    controls = {kind.name: np.column_stack([*own.values()]) for kind, own in tested if len(own) > 1}
     return Checks(model.design, quality, Bounds(error_variances(model, visits), controls), came)
 
 

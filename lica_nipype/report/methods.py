@@ -292,7 +292,9 @@ class Methods:
             ]
         present = context.model.fit.present
         return [
-            f"The {held} were taken from the template {Path(origin['Template']).name}.",
+            f"The {held} were taken from the template {Path(origin['Template']).name}"
+            + ", each with its peaks taken as positive" * (context.record.format_version >= 4)
+            + ".",
             how,
             f"The scans held {0 if present is None else present.sum()} of the maps more than they "
             f"held {N_DISPLACED} randomly displaced copies of each (p <= {PRESENCE_LEVEL:g}).",
@@ -310,7 +312,8 @@ class Methods:
     def _verdicts(self) -> list[str]:
         description = self._context.description
         made = description.checks or {"Covariates": [], "Others": [], "NotMade": []}
-        ways = ["without each participant in turn"]
+        clusters = self._settings.get("cluster_by")
+        ways = [f"without each participant{f' and each {clusters}' if clusters else ''} in turn"]
         if covariates := [
             "mean framewise displacement" if x == MOTION else x for x in made["Covariates"]
         ]:
@@ -458,6 +461,7 @@ class Methods:
         if testing["n_permutations"] and len(few) < len(contrasts):
             statistic = "|z|"
             units = "clusters'" if self._settings.get("cluster_by") else "people's"
+            are_tied = any(contrast.get("FlippedTogether") for contrast in contrasts)
             if testing["fwe_method"] == "tfce":
                 statistic = f"threshold-free cluster enhancement {self._cite('smith2009')}"
             elif testing["fwe_method"] == "cluster-mass":
@@ -468,6 +472,7 @@ class Methods:
                 f"the signs of whole {units} residuals {self._cite('cameron2008')}"
                 + ", using the sandwich variance" * is_model
                 + "."
+                + " People who shared a coefficient with few others had one sign." * are_tied
             )
         if few:
             text.append(f"Too few people carried {listed(few)} for a family-wise p-value.")

@@ -54,7 +54,7 @@ def headline(analysis: Analysis) -> str:
     if not analysis.contrasts:
         return "No contrast was tested."
     n_few = sum(result._has_too_few for result in analysis.contrasts.values())
-    needed = f"a corrected test, which needs {PEOPLE_NEEDED} in each group at each visit"
+    needed = f"a corrected test, which needs {PEOPLE_NEEDED} who weigh about equally"
     if n_few == len(analysis.contrasts):
         return f"There were too few people for {needed}."
     if not analysis.has_p_study:
@@ -79,7 +79,7 @@ def balance_and_flow(analysis: Analysis) -> list[str]:
             f"{_QUALITIES[row['Name']]} differed in {words!r}: {plus:.3g} against {minus:.3g}, or "
             f"{plus / minus:.2g} times as much (p {p_with_sign(row['P'])}).",
         )
-    return [*filter(None, [(analysis.description.dropout or {}).get("ByGroup")]), *said.values()]
+    return [*analysis.description.flow, *said.values()]
 
 
 def _unbounded(analysis: Analysis, result: ContrastResult) -> str:

@@ -70,6 +70,7 @@ class _Made:
     units: str
     noise_variance: float
     convergence: Convergence
+    concerns: Sequence[Concern] = ()
 
 
 def fit_study(
@@ -180,7 +181,7 @@ def _project(
     own = [visits[index].record for index in candidates]
     if len(records := list(filter(None, map(projector.record, own)))) < len(own):
         raise InputError(f"Another run changed the projections in {projector.root}. Run again.")
-    projector.warn_of_namesakes(own, records)
+    concerns = raised(projector.namesakes(own, records))
     shares, overlaps, resampled = (
         np.array([getattr(x, name) for x in records])
         for name in ("coverage", "overlap", "resampled")
@@ -205,7 +206,7 @@ def _project(
             f"{SHARE_OF_SCANS:.0%} of the scans cover them."
         )
     noise = source.record.noise_variance
-    return _Made(names, coverage, candidates, fit, units, noise, Convergence())
+    return _Made(names, coverage, candidates, fit, units, noise, Convergence(), concerns)
 
 
 def _group_entities(entities: dict[str, str]) -> dict[str, str]:
@@ -269,7 +270,7 @@ def _store(
     resampled = list(compress(coverage.resampled, kept))
     scans = FittedScans(visits, fit, coverage.mask, coverage.overlaps[kept], resampled)
     _write_space(names, coverage.mask, scans.mean)
-    concerns = _check_fit(fit, coverage.mask) + check_scans(scans)
+    concerns = [*made.concerns, *_check_fit(fit, coverage.mask)]
     save_arrays(names, fit)
     files = checksums(names.root, analysis_files(names.root, names.desc))
     write_population(names, coverage.mask, fit.population, request.outputs.write_variances)
@@ -296,7 +297,7 @@ def _store(
         units=made.units,
         warnings=[],
         files=files,
-        concerns=list(map(asdict, concerns)),
+        concerns=list(map(asdict, concerns + check_scans(scans))),
         screening={
             "n_denoised": sum(run.is_denoised for run in runs),
             "n_bad_volumes": sum(len(run.bad_volumes) for run in runs),

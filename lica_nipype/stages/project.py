@@ -1,6 +1,6 @@
 """--networks FOLDER: projecting each person's visits, and gathering them into a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lica_nipype.arrays import FloatArray, parallel_map
-from lica_nipype.errors import collect_warnings, warn
+from lica_nipype.errors import collect_warnings
 from lica_nipype.images.grid import check_resamplable, mask_on
 from lica_nipype.images.reading import ImageFile
 from lica_nipype.inputs.maps.networks import open_source
@@ -24,6 +24,7 @@ from lica_nipype.settings import Fitting, Outputs
 from lica_nipype.stages.masking import SHARE_OF_SCANS
 from lica_nipype.stages.reduce import LEAST_COVERAGE
 from lica_nipype.stages.units import percent_gains, percent_per_frame
+from lica_nipype.stats.checks.concerns import Concern
 from lica_nipype.store.arrays import read_arrays
 from lica_nipype.store.fits import StoredFit
 from lica_nipype.store.keys import fingerprint, key_of
@@ -182,22 +183,22 @@ class Projector:
         )
         return replace(own, maps=maps, active_probability=probability)
 
-    def warn_of_namesakes(
+    def namesakes(
         self, visits: Sequence[VisitRecord], own: Sequence[ProjectionRecord]
-    ) -> None:
+    ) -> Iterator[Concern]:
         """Name the people who have an ID of the networks' own fit, but were not recognised."""
-        theirs, pairs = (
-            {x["subject"] for x in self.source.record.visits},
-            zip(visits, own, strict=True),
-        )
-        if alike := [
-            f"sub-{x.visit[0]}" for x, y in pairs if y.without == [] and x.visit[0] in theirs
-        ]:
-            warn(
+        theirs = {x["subject"] for x in self.source.record.visits}
+        pairs = zip(visits, own, strict=True)
+        if alike := [x for x, y in pairs if y.without == [] and x.visit[0] in theirs]:
+            people = some(f"sub-{x.visit[0]}" for x in alike)
+            yield Concern(
+                "the people who may have helped to define the networks",
                 f"These IDs are also in the analysis of --networks, but no scan of theirs is like "
-                f"one there: {some(alike)}. If they are the same people, the networks hold their "
+                f"one there: {people}. If they are the same people, the networks hold their "
                 "own noise, which can pass for a change: include a visit that the networks were "
-                "fitted to, preprocessed as it was then. If they are other people, all is well."
+                "fitted to, preprocessed as it was then. If they are other people, all is well.",
+                [x.name for x in alike],
+                cancels=True,
             )
 
     def gather(self, visits: Sequence[StoredReduction], names: Names, per_frame: FloatArray) -> Fit:

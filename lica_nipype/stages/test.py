@@ -150,7 +150,6 @@ def _write_analysis(
     checks = checks_of(model, testing, record.visits, quality, came)
     in_places = image_means(model, mask, families, images)
     findings = judged_findings(families, contrasts, checks, concerns, in_places)
-    write_people.write_flow(names, flow.table())
     regions = region_list(model.fit.regions, mask, model.names, atlas)
     clusters = [own for (_, kind), own in families.items() if kind == "cluster"]
     anatomy = dict(zip(regions["name"], regions["anatomy"], strict=True))
@@ -174,6 +173,7 @@ def _write_analysis(
         **write_tables.write_accounts(names, record, study, inventory, testing),
         "Dropout": write_people.write_dropout(names, came, quality, model, testing),
         "Imbalances": write_people.write_balance(names, model, contrasts, record.visits, quality),
+        "Flow": write_people.write_flow(names, flow.table()),
         "Checks": checks.record,
         "Atlas": atlas and atlas.source,
         "Contrasts": [each.summary for each in answers],

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lica_nipype.arrays import FloatArray
+from lica_nipype.inputs.ledger.flow import in_short
 from lica_nipype.settings import Testing
 from lica_nipype.stats.checks import dropout
 from lica_nipype.stats.checks.quality import Visits, balance_table, imbalances, scan_qualities
@@ -47,14 +48,15 @@ def write_participants(names: Names, design: Design, motion: FloatArray) -> None
     )
 
 
-def write_flow(names: Names, table: pd.DataFrame) -> None:
-    """Write the counts of people at each stage of the study."""
+def write_flow(names: Names, table: pd.DataFrame) -> list[str]:
+    """Write the counts of people at each stage of the study, and return them in sentences."""
     write_table(
         names.group("flow"),
         table,
         "People by group and visit. Those enrolled were scanned, lost or not due, and those "
         "scanned were analysed or left out. The ledger says why each was left out.",
     )
+    return in_short(table)
 
 
 def write_balance(
@@ -98,7 +100,6 @@ def write_dropout(
     last = design.table.iloc[np.array([own[-1] for own in design.visit_order])[came.has_left]]
     summary = {
         "Summary": dropout.in_sentences(design, came, table),
-        "ByGroup": dropout.by_group(design, came.has_left),
         "LastSessions": dict(zip(last[SUBJECT], last[SESSION], strict=True)),
     }
     write_table(

@@ -48,6 +48,7 @@ class Description:
     excluded_runs: list[dict[str, Any]] = field(default_factory=list)
     concerns: list[dict[str, Any]] = field(default_factory=list)
     checks: dict[str, list[str]] | None = None
+    flow: list[str] = field(default_factory=list)
     imbalances: list[dict[str, Any]] = field(default_factory=list)
     files: Checksums = field(default_factory=dict)
 

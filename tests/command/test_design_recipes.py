@@ -63,7 +63,7 @@ def run(study, *options):
 
 
 def test_the_page_has_these_recipes():
-    assert list(RECIPES) == list(EXPECTED)
+    assert set(RECIPES) == {*EXPECTED, "Atrophy"}  # test_honesty.py runs the last.
 
 
 @pytest.mark.parametrize("title", EXPECTED)

@@ -156,7 +156,7 @@ def test_the_first_screen_says_who_moved_and_who_left(faded):
         ["patient", "ses-1", 10, 10, 10, 0, 0, 0],
         ["patient", "ses-2", 10, 6, 6, 0, 3, 1],
     ]
-    assert "1 of 10 for group control, 3 of 10 for group patient" in printed
+    assert "these were lost: 2 of 11 (control), 3 of 9 (patient)" in printed
     assert re.search(
         r"Head motion \(in mm\) differed in 'patient minus control.*?or [234]", printed
     )

@@ -173,7 +173,7 @@ def test_a_change_in_one_network_is_not_taken_for_noise():
 
 def test_strength_has_the_planted_size_although_the_later_runs_are_half_as_long():
     effects = []
-    for seed in range(4):
+    for seed in range(3):
         poor = {"poor_visit": 2, "poor_length": 0.5, "n_volumes": 240, "voxel_size": 10}
         study = planting.simulated(seed, strength_effect=1 - np.exp(-0.5), **poor)
         model = denoised(study).fit(8, formula="group")

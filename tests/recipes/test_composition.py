@@ -177,5 +177,5 @@ def test_a_mistyped_exclusion_is_told_of_without_the_images(tiny, tmp_path):
     run(study, out, "--exclude", listed)
     run_here(group_wf(tiny, tmp_path / "own", exclude=listed, table_roots=[study]), tmp_path)
     for root in (out, tmp_path / "own"):
-        [warning] = load_results(root).description["Warnings"]
+        [warning] = (x for x in load_results(root).description["Warnings"] if "Too few" not in x)
         assert f"{listed}, line 2: participant_id is 'sub-30', which is none of" in warning

@@ -47,7 +47,8 @@ def test_significant_results_are_the_stored_ones(output, results):
     for name, result in results.contrasts.items():
         article = re.search(rf'id="contrast-{name}">(.*?)</article>', page, re.DOTALL)[1]
         count = sum(result.summary["SignificantFWE"])
-        assert (f"{count} significant voxel" if count else "No voxel is significant") in article
+        none = "Too few people" if result.summary["TooFewPeople"] else "No voxel is significant"
+        assert (f"{count} significant voxel" if count else none) in article
         assert (output / f"figures/desc-lica/contrast-{name}_maps.svg").exists() == bool(count)
 
 

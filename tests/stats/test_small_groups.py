@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.designs import cohort, design_of, noise
 from benchmarks.planting import DECLINE
-from lica_nipype.errors import collect_warnings
+from lica_nipype.errors import LicaWarning, collect_warnings
 from lica_nipype.settings import Testing as Options
 from lica_nipype.stats.design.contrasts import make_contrast
 from lica_nipype.stats.design.power import warn_of_weak_tests
@@ -98,14 +98,19 @@ def test_the_people_of_a_small_site_are_flipped_together():
 def test_an_omnibus_test_leaves_out_a_cell_that_dropout_has_all_but_emptied():
     table = study(12, 12, 3).query("visit < 2 or family >= 10")
     assert "patientChangeTo3" in declined(table, formula="group")
-    for test in omnibus_contrasts(design_of(table, formula="group")):
+    with pytest.warns(LicaWarning, match="leaves out what too few people carry"):
+        tests = omnibus_contrasts(design_of(table, formula="group"))
+    for test in tests:
+        assert "where enough people were scanned" in test.expression
         assert not test.has_too_few and "[group=patient, session=3]" not in test.expression
     assert all(x.has_too_few for x in omnibus_contrasts(design_of(study(2, 3), formula="group")))
 
 
-def test_a_skewed_covariate_is_tested_unless_one_person_makes_its_slope():
+def test_a_skewed_covariate_is_tested_unless_a_few_people_make_its_slope():
     table = study(12, 12)
     assert not declined(table.assign(usual=np.exp(table.usual)), formula="usual")
+    rated = study(3, 40).assign(cdr=lambda x: (x.family < 2) * 0.5 + (x.family < 3) * 0.5)
+    assert "cdrChangeTo2" in declined(rated, formula="cdr")
     table.loc[table.family == 3, "usual"] = 40
     assert "usualChangeTo2" in declined(table, formula="usual")
     assert "usual is 40 for sub-03" in said(table, formula="usual")
@@ -114,7 +119,9 @@ def test_a_skewed_covariate_is_tested_unless_one_person_makes_its_slope():
 def test_months_that_were_typed_ten_times_too_large_are_named():
     table = study(12, 12, 3).assign(months=lambda x: 12.0 * x.visit)
     assert not said(table, formula="group + enrolled", time="months")
-    table.loc[table.family == 5, "months"] *= 10
+    table.loc[(table.family == 5) & (table.visit == 1), "months"] *= 10
+    assert "months is 120 for sub-05 ses-2" in said(table, formula="group", time="months")
+    table.loc[(table.family == 5) & (table.visit == 2), "months"] *= 10
     text = said(table, formula="group", time="months")
     assert "months is 240 for sub-05 ses-3, while everybody else's lies between 0 and 24" in text
 

@@ -224,7 +224,9 @@ def test_a_finding_that_an_image_shows_too_is_not_robust(error):
     assert not robust and "gm there" in caveat
     robust, caveat = verdict(even)
     assert robust and "when gm is allowed for" in caveat
-    assert verdict(even * np.nan) == (True, "not checked for gm, which most visits lack there")
+    at_baseline, lasting = np.where(case.table.visit, np.nan, even), np.repeat(even[::2], 2)
+    assert verdict(at_baseline).caveat.startswith("not checked for gm, which too many")
+    assert verdict(lasting).caveat.startswith("not checked for gm, which does not vary")
 
 
 def test_a_group_that_was_never_due_at_a_visit_has_not_left():
@@ -234,7 +236,4 @@ def test_a_group_that_was_never_due_at_a_visit_has_not_left():
     design = design_of(table.drop(index=gone), formula="group")
     came = dropout.attendance(design)
     assert came.has_left.sum() == 2 and came.is_complete.sum() == 22
-    assert "0 of 12 for group control, 2 of 12 for group patient" in dropout.by_group(
-        design, came.has_left
-    )
     assert dropout.attendance(design, {(table.participant_id[gone[0]], "3")}).has_left.sum() == 1

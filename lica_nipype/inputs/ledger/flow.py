@@ -16,7 +16,8 @@ from lica_nipype.inputs.ledger.entries import PERSON, VISIT, Cause, Entry
 from lica_nipype.inputs.tables.design import StudyDesign
 from lica_nipype.inputs.tables.reading import cell
 from lica_nipype.inputs.tables.visit_order import dates_of
-from lica_nipype.stats.checks.dropout import planned_visits
+from lica_nipype.phrases import some
+from lica_nipype.stats.checks.dropout import is_planned, planned_visits
 from lica_nipype.stats.design.matrix import SESSION, SUBJECT
 
 COLUMNS = ["group", "session_id", "enrolled", "scanned", "analysed", "left_out", "lost", "not_due"]
@@ -100,14 +101,32 @@ class Flow:
         for group, (number, session) in product([*levels, None], enumerate(names)):
             own = {(person, session) for person, x in self._groups.items() if x == group}
             n_scanned, n_analysed = len(own & (scanned | analysed)), len(own & analysed)
-            n_absent, is_planned = (
-                len(own) - n_scanned,
-                number < n_planned and (n_scanned or not group),
+            n_absent = len(own) - n_scanned
+            is_due = number < n_planned and (
+                is_planned(n_scanned, len(own)) or not (group and number)
             )
-            n_lost = n_absent - len(own & self.not_due) if is_planned else 0
+            n_lost = n_absent - len(own & self.not_due) if is_due else 0
             counts = n_scanned, n_analysed, n_scanned - n_analysed, n_lost, n_absent - n_lost
             rows += [(group, names[session], len(own), *counts)] * bool(own)
         return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def in_short(table: pd.DataFrame) -> list[str]:
+    """Say how many of each group had left by its last visit, and which visits it never had."""
+    table, text = table.dropna(subset="group"), []
+    n_due = table["enrolled"] - table["not_due"]
+    is_due = is_planned(n_due, table["enrolled"])
+    last = table.assign(due=n_due)[is_due].groupby("group", sort=False).tail(1)
+    if last["lost"].any():
+        shares = (f"{x['lost']:,} of {x['due']:,} ({x['group']})" for x in last.to_dict("records"))
+        text.append(
+            f"Of the people who were due at their last visit, these were lost: {some(shares)}."
+        )
+    if unplanned := [f"{x.group} at {x.session_id}" for x in table[~is_due].itertuples()]:
+        text.append(
+            f"Next to nobody was scanned, and so nobody counts as due, for {some(unplanned)}."
+        )
+    return text
 
 
 def _in_turn(visits: Visits) -> Visits:

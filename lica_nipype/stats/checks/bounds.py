@@ -15,9 +15,10 @@ from scipy import special
 
 from lica_nipype.arrays import BoolArray, FloatArray
 from lica_nipype.stats.checks.repeats import Tests
+from lica_nipype.stats.measures import KINDS
 
-# Standard deviations of a measure, for each unit of the logarithm of the scans' error variance.
-_LEAST, _MOST = 0.4, 3.0
+_MOST = 3.0
+"""The upper limit, in the units of `Kind.bias`, which is the lower."""
 _TAIL = 0.0015
 
 
@@ -51,5 +52,5 @@ class Bounds:
         gaps = np.abs(tests.effects_on(self._qualities)).sum(axis=1, keepdims=True)
         unit = gaps * tests.deviations
         # Of an omnibus test's rows, the one that shows the finding best is judged.
-        is_within = np.abs(effects) <= np.clip(measured, _LEAST * unit, _MOST * unit)
+        is_within = np.abs(effects) <= np.clip(measured, KINDS[kind].bias * unit, _MOST * unit)
         return np.take_along_axis(is_within, np.abs(effects / errors).argmax(axis=0)[None], 0)[0]

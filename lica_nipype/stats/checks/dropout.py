@@ -1,7 +1,7 @@
 """Who left the study, and whether they already differed at their first visit."""
 
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ COLUMNS = ["kind", "name", "stayed", "left", "difference", "p", "p_fwe"]
 COVARIATE, QUALITY, NETWORK = "covariate", "scan quality", "network measure"
 N_SHUFFLES = 1999
 _FEWEST_PEOPLE = 3
+_STRAYS = 0.1
 
 _MEANINGS = {
     COVARIATE: "They differed at baseline in {}. The model holds these covariates, so dropout that "
@@ -47,19 +48,23 @@ def planned_visits(design: Design) -> int | None:
     return None
 
 
+def is_planned(n_scanned: Any, n_people: Any) -> Any:
+    """Return whether a group was due at a session. A stray scan or two do not make it so."""
+    return n_scanned > _STRAYS * n_people
+
+
 def attendance(design: Design, not_due: Collection[tuple[str, str]] = ()) -> Attendance:
     """Say who came to every visit, and who left.
 
-    Nobody is due at a session at which their group has no scan, or at a (person, session) that is
+    Nobody is due at a session that their group hardly has, or at a (person, session) that is
     `not_due`.
     """
     if planned := planned_visits(design):
         return Attendance(design.subjects.n_visits >= planned, design.subjects.n_visits < planned)
     came = design.subjects.sum(design.table[[SESSION]].to_numpy() == np.array(design.sessions)) > 0
     groups = design.groups.codes[design.first_scans] if design.groups else np.zeros(len(came), int)
-    is_due = np.array([came[groups == code].any(axis=0) for code in range(groups.max() + 1)])[
-        groups
-    ]
+    by_group = Subjects(groups)
+    is_due = is_planned(by_group.sum(1.0 * came), by_group.n_visits[:, None])[by_group.of_scan]
     people = design.table[SUBJECT].iloc[design.first_scans]
     is_due &= np.array([[(x, y) not in not_due for y in design.sessions] for x in people])
     later = np.cumsum(came[:, ::-1], axis=1)[:, ::-1]
@@ -130,18 +135,6 @@ def _shuffled(has_left: BoolArray, clusters: Subjects, seed: int) -> BoolArray:
         order = rng.permuted(np.tile(np.arange(len(own), dtype="i4"), (N_SHUFFLES, 1)), axis=1)
         found[:, own] = rng.permuted(has_left[own][order], axis=2)
     return found
-
-
-def by_group(design: Design, has_left: BoolArray) -> str:
-    """Say how many left of each group, or nothing if nobody left."""
-    if not has_left.any():
-        return ""
-    if not (groups := design.groups):
-        return f"Of {count(len(has_left), 'person')}, {has_left.sum():,} left the study."
-    sides = (has_left[groups.codes[design.first_scans] == n] for n in range(len(groups.levels)))
-    named = zip(groups.levels, sides, strict=True)
-    shares = (f"{own.sum():,} of {len(own):,} for {groups.name} {level}" for level, own in named)
-    return f"Those who left the study were {some(shares)}."
 
 
 def in_sentences(design: Design, came: Attendance, table: pd.DataFrame) -> list[str]:

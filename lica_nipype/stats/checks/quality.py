@@ -8,7 +8,7 @@ import pandas as pd
 
 from lica_nipype.arrays import FloatArray
 from lica_nipype.stats.checks.differences import log_noise
-from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, is_known
+from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES
 from lica_nipype.stats.design.contrasts import Contrast, scan_shares
 from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.models.families import measure_table
@@ -33,7 +33,9 @@ def scan_qualities(
         "noise": units * np.exp(log_noise(visits))[rows],
         "fit": model.fit.scan_fits[rows].mean(axis=1),
     }
-    return {k: np.nan_to_num(x, nan=np.nanmean(x)) for k, x in found.items() if is_known(x)}
+    return {
+        k: np.nan_to_num(x, nan=np.nanmean(x)) for k, x in found.items() if np.isnan(x).mean() < 0.4
+    }
 
 
 def error_variances(model: GroupModel, visits: Visits) -> FloatArray:

@@ -30,6 +30,7 @@ DROPOUT, UNEVENNESS = "dropout", "unlike noise or length"
 LOSS_TO_AN_OUTLIER = 0.1
 OUTLIER_RATIO = 3.0
 _CANCELLED = 0.05
+_LACKING = "too many of the scans compared lack"
 _CLEAR, _SHARE_IN_IMAGE = 3.3, 0.1
 """An image's own effect counts from this many standard errors, and this share of a finding's."""
 
@@ -53,9 +54,19 @@ def _fate(kept: float) -> str:
     return "halves" if 0.45 <= kept <= 0.55 else f"shrinks by {1 - kept:.0%}"
 
 
-def is_known(values: FloatArray) -> bool:
-    """Return whether enough scans have a value for it to be used."""
-    return bool(np.isnan(values).mean() <= 0.5)
+def _covers(values: FloatArray, tests: Tests) -> bool:
+    """Return whether most of each side of the contrast has a value."""
+    shares = scan_shares(tests.design, tests.contrast)
+    sides = np.maximum([shares, -shares], 0)
+    return bool((sides @ np.isfinite(values) >= 0.6 * sides.sum(axis=2)).all())
+
+
+def _can_show(values: FloatArray, tests: Tests) -> bool:
+    """Return whether values vary within people or, if the contrast compares people, at all."""
+    people, shares = tests.design.subjects, scan_shares(tests.design, tests.contrast)
+    if np.abs(people.sum(shares.T)).sum(axis=0).max() > 0.5:
+        return _varies(values)
+    return any(np.isfinite(values[own]).sum() > 1 and _varies(values[own]) for own in people.scans)
 
 
 def _varies(values: FloatArray) -> bool:
@@ -76,12 +87,7 @@ class Checks:
         came: Attendance | None = None,
     ) -> None:
         self._design, self._bounds = design, bounds
-        self._unknown = [name for name, own in quality.items() if not is_known(own)]
-        self._covariates = {
-            name: self._columns(own)
-            for name, own in quality.items()
-            if is_known(own) and _varies(own)
-        }
+        self._quality = quality
         self._is_complete = (came or attendance(design)).is_complete[design.subjects.of_scan]
         self.record: dict[str, list[str]] = {"Covariates": [], "Others": [], "NotMade": []}
         """The checks that were made on some finding, and those that could not be."""
@@ -110,7 +116,7 @@ class Checks:
         if not values:
             return {}
         tests = Tests(np.column_stack(list(values.values())).astype(float), self._design, contrast)
-        names, skipped = list(values), [f"{x}, which is not recorded" for x in self._unknown]
+        names, skipped = list(values), list[str]()
         failed: list[list[str]] = [[] for _ in values]
         for index, words in (
             *self._without_each(tests),
@@ -124,11 +130,13 @@ class Checks:
         for index, (name, own) in enumerate(zip(names, failed, strict=True)):
             notes, unmade, level = list[str](), list(skipped), KINDS[kind].level(values[name])
             for column, places in (images[name] if images else {}).items():
-                if known := {x: means for x, means in places.items() if is_known(means)}:
-                    holds, words = self._with_image(tests, index, level, column, known)
+                known = {x: means for x, means in places.items() if _covers(means, tests)}
+                if usable := {x: means for x, means in known.items() if _can_show(means, tests)}:
+                    holds, words = self._with_image(tests, index, level, column, usable)
                     (notes if holds else own).append(words)
                 else:
-                    unmade.append(f"{column}, which most visits lack there")
+                    why = "does not vary between the scans compared" if known else _LACKING
+                    unmade.append(f"{column}, which {why}")
             self._note("NotMade", *unmade)
             notes += [f"not checked for {each}" for each in unmade]
             verdicts[name] = Verdict(not own, "; ".join(own + notes) or None)
@@ -150,25 +158,29 @@ class Checks:
 
     def _with_covariates(self, tests: Tests, skipped: list[str]) -> _Failures:
         """Allow for each covariate and then, if a finding survives each alone, for both."""
-        everyone, made = np.arange(len(tests.values)), []
+        everyone, made = np.arange(len(tests.values)), dict[str, list[FloatArray]]()
         has_failed = np.zeros(tests.values.shape[1], bool)
-        for name, columns in self._covariates.items():
-            repeat = tests.again(everyone, columns)
-            if repeat is None:
+        for name, values in self._quality.items():
+            if not _covers(values, tests):
+                why = _LACKING if np.isfinite(values).any() else "is not recorded"
+                skipped.append(f"{name}, which {why}")
+            elif not _varies(values):
+                continue
+            elif (repeat := tests.again(everyone, columns := self._columns(values))) is None:
                 for index in range(len(has_failed)):
                     yield (
                         index,
                         f"cannot be told apart from {name}, which coincides with the contrast",
                     )
             elif not (name == VOLUMES and repeat.is_blurred and self._bounds):  # The bound decides.
-                made.append(name)
+                made[name] = columns
                 for index in np.flatnonzero(repeat.is_lost).tolist():
                     yield index, f"cannot be told apart from {name}"
                 for index in np.flatnonzero(repeat.fails & ~repeat.is_lost).tolist():
                     yield index, f"{_fate(repeat.kept[index])} when {name} is allowed for"
                 has_failed |= repeat.is_lost | repeat.fails
         self._note("Covariates", *made)
-        columns = [column for name in made for column in self._covariates[name]]
+        columns = [column for own in made.values() for column in own]
         if len(made) > 1 and (repeat := tests.again(everyone, columns)) and not repeat.is_blurred:
             for index in np.flatnonzero(repeat.fails & ~has_failed).tolist():
                 yield index, f"{_fate(repeat.kept[index])} when {listed(made)} are both allowed for"
@@ -190,7 +202,7 @@ class Checks:
         self._note("Covariates", f"the mean of {column} in the result's place")
         everyone, which, least = np.arange(len(tests.values)), slice(index, index + 1), 1.0
         shown = np.abs(tests.by_row()[0][:, index]) / level
-        for place, means in ((x, own) for x, own in places.items() if _varies(own)):
+        for place, means in places.items():
             name, repeat = f"{column} {place}", tests.again(everyone, self._columns(means), which)
             if repeat is None or repeat.is_lost[0]:
                 return False, f"cannot be told apart from {name}"
@@ -199,10 +211,10 @@ class Checks:
             filled = np.where(np.isnan(means), np.nanmean(means), means)[:, None]
             effects, errors = np.abs(tests.on(filled).by_row())[..., 0]
             shares = effects / np.abs(filled).mean()
-            if (
-                own := shares[(effects > _CLEAR * errors) & (shares > _SHARE_IN_IMAGE * shown)]
-            ).size:
-                return False, f"may come from {name}, which differs by {100 * own.max():.2g}% too"
+            is_shown = (effects > _CLEAR * errors) & (shares > _SHARE_IN_IMAGE * shown)
+            if is_shown.any():
+                percent = 100 * shares[is_shown].max()
+                return False, f"may come from {name}, which differs by {percent:.2g}% too"
             least = min(least, repeat.kept[0])
         return True, f"keeps {least:.0%} of its size when {column} is allowed for"
 

@@ -19,7 +19,7 @@ from lica_nipype.stats.significance import ALPHA
 
 FEWEST_PEOPLE = 1 - np.log2(ALPHA)
 """The signs of n people have 2^(n - 1) patterns, and no resampled p is under 1 in that many."""
-_MOST_OF_A_SLOPE = 0.75
+_MOST_OF_A_SLOPE, _FEW = 0.85, 3
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,9 @@ def checked_weights(
         raise InputError(f"it rests on one {unit}, from which no variance can be estimated")
     if sandwich.freedom < 0.999:
         raise InputError("too few people inform it")
-    if is_slope and sandwich.shares.max() < _MOST_OF_A_SLOPE:  # Everybody has a part in a slope.
+    # Everybody has a part in a slope, unless a few make nearly all of it.
+    largest = np.sort(sandwich.shares)[::-1][: min(_FEW, 1 + len(design.clusters) // 10)]
+    if is_slope and largest.sum() < _MOST_OF_A_SLOPE:
         return weights, float(np.count_nonzero(sandwich.shares > 1e-9))
     return weights, sandwich.freedom + len(rows)
 

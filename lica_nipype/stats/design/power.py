@@ -17,6 +17,7 @@ PEOPLE_NEEDED = int(FEWEST_PEOPLE) + 1
 _FEWEST_TO_COMPARE = 8
 # A person stands out with this many times the usual squared departure, and this share of the sum.
 _TIMES_USUAL, _SHARE_OF_ALL = 36, 0.1
+_TIMES_USUAL_FOLLOW_UP = 9
 _MOST_INFLATION = 5.0
 
 
@@ -34,8 +35,8 @@ def _warn_of_too_few(contrasts: Sequence[Contrast], design: Design) -> None:
         warn(
             f"Too few {units} carry these contrasts for any corrected p to reach 0.05: "
             f"{some(few, 20)}. They have estimates and uncorrected p-values, but no p_fwe, and do "
-            f"not count in p_study. That would need at least {PEOPLE_NEEDED} {units} in each group "
-            "and at each visit compared, none of whom outweighs the others."
+            f"not count in p_study. A test is sure with at least {PEOPLE_NEEDED} {units} in each "
+            "group and visit compared, if none of them outweighs the others."
         )
 
 
@@ -52,7 +53,8 @@ def _warn_of_wild_values(design: Design) -> None:
         squares = people.sum(departures**2)
         usual = np.sort(squares[squares > 0])
         usual = usual[: -max(1, len(usual) // 10)]
-        least = max(_TIMES_USUAL * usual.mean() if len(usual) else 0, _SHARE_OF_ALL * squares.sum())
+        times = _TIMES_USUAL_FOLLOW_UP if is_time else _TIMES_USUAL
+        least = max(times * usual.mean() if len(usual) else 0, _SHARE_OF_ALL * squares.sum())
         if not len(wild := np.flatnonzero(squares > least)):
             continue
         part, far = design.formula.parts.get(factor.name), np.abs(factor.values - factor.centre)

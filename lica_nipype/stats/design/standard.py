@@ -9,6 +9,7 @@ import numpy as np
 from lica_nipype.arrays import FloatArray
 from lica_nipype.errors import InputError, Problems, warn
 from lica_nipype.labels import as_names
+from lica_nipype.phrases import some
 from lica_nipype.settings import Questions
 from lica_nipype.stats.design.contrasts import (
     FEWEST_PEOPLE,
@@ -227,7 +228,11 @@ def _omnibus(design: Design, label: str, test: _Omnibus) -> Contrast:
     parts, sizes = zip(*(checked_weights(design, x, test.is_slope) for x in found), strict=True)
     rows, texts = zip(*_independent(design, [x for part in kept for x in part]), strict=True)
     weights = design.in_coefficients(np.array(rows))
-    expression = f"{test.meaning}: {'; '.join(texts)}"
+    meaning = test.meaning
+    if weak := [_text(x) for part in sized for x, n in part if 0 < n <= least]:
+        meaning += ", where enough people were scanned"
+        warn(f"The omnibus test {label} leaves out what too few people carry: {some(weak, 4)}.")
+    expression = f"{meaning}: {'; '.join(texts)}"
     return Contrast(label, expression, weights, True, test.is_slope, parts, max(sizes))
 
 

@@ -40,6 +40,9 @@ class Kind:
     """The words after the size of an effect."""
     note = ""
     """Anything else that a reader of its table needs to know."""
+    bias = 0.4
+    """The bias that unlike scans are taken to leave in it at the least, in standard deviations for
+    each unit of the logarithm of their error variance."""
     keys: tuple[str, ...] = ("component",)
     """The columns that say which networks a row is of."""
 

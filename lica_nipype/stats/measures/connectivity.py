@@ -20,6 +20,7 @@ class Connectivity(Measure):
     quantity = "Fisher's z of the correlation between each pair of networks"
     scale, units = "Fisher's z", "in Fisher's z"
     note = "With --connectivity partial, it is the partial correlation."
+    bias = 0.75  # Noisier confounds leave more of a shared signal in a few pairs.
     keys = "component", "other_component"
 
     def subject(self, row: Row, networks: Mapping[str, str]) -> str:

@@ -67,6 +67,8 @@ class MapTest(Estimate):
         The observed value of the statistic that was resampled: |z|, cluster mass or TFCE.
     maxima : numpy.ndarray of shape (resamples,) or None
         The largest value of that statistic in each resample, over the components that are networks.
+    are_tied : bool
+        Whether some people, such as those of a small site, were resampled with one sign.
     """
 
     p: FloatArray
@@ -76,6 +78,7 @@ class MapTest(Estimate):
     cluster_z: FloatArray
     resampled: FloatArray | None = None
     maxima: FloatArray | None = None
+    are_tied: bool = False
 
 
 class LinearModel:
@@ -181,6 +184,7 @@ class LinearModel:
             cluster_z=z if settings.fwe_method == "cluster-mass" else estimate.z,
             resampled=observed,
             maxima=maxima,
+            are_tied=resampling.are_tied,
         )
 
 

@@ -51,7 +51,8 @@ class FamilyWise:
         ]
         n_clusters = len(sandwiches[0][0].clusters)
         signs = draw_signs(settings.n_permutations, n_clusters, settings.random_seed)
-        self.signs = signs.take(leaders(sandwiches[0]), axis=1)
+        followed = leaders(sandwiches[0])
+        self.signs, self.are_tied = signs.take(followed, axis=1), len(set(followed)) < n_clusters
         self._is_large = int(np.count_nonzero(region)) * len(self.signs) > _LARGE
 
     def _parts(self, component: int, signs: FloatArray) -> Iterator[tuple[WildBootstrap, Heights]]:
