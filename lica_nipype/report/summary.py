@@ -91,14 +91,14 @@ def _unbounded(analysis: Analysis, result: ContrastResult) -> str:
     inside = analysis.regions[analysis.regions["component"].isin(regions["component"])]
     lacking = [x for x in inside["name"] if x not in set(regions["name"])]
     parts = [
+        "connectivity",
         f"networks that were not tested ({some(untested)})" * bool(untested),
         f"places in networks without a tested region ({some(undivided)})" * bool(undivided),
         f"regions that were not tested ({some(lacking)})" * bool(lacking),
         "changes that fill no region" * bool(len(regions)),
-        "connectivity",
     ]
     uncovered = listed(filter(None, parts))
-    return f"Smaller effects remain possible, and these limits do not cover {uncovered}."
+    return f"Smaller effects remain possible, and these limits leave out {uncovered}."
 
 
 def ruled_out(analysis: Analysis) -> str:

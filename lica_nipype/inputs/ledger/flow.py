@@ -123,9 +123,7 @@ def in_short(table: pd.DataFrame) -> list[str]:
             f"Of the people who were due at their last visit, these were lost: {some(shares)}."
         )
     if unplanned := [f"{x.group} at {x.session_id}" for x in table[~is_due].itertuples()]:
-        text.append(
-            f"Next to nobody was scanned, and so nobody counts as due, for {some(unplanned)}."
-        )
+        text.append(f"These visits were taken as not planned: {some(unplanned)}.")
     return text
 
 

@@ -13,7 +13,7 @@ from scipy.sparse import coo_array, csgraph
 from lica_nipype.arrays import FloatArray, IntArray
 from lica_nipype.stats.sandwich import Sandwich
 
-_TIED = 0.18
+_TIED = 0.24
 """Clusters are tied if the null model fits this share of one's contribution from the other's."""
 _FEWEST_SIGNS = 8
 
