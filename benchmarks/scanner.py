@@ -127,9 +127,15 @@ def scanner_changes(arrays, rng):
 def changed_studies(n_studies, chosen=""):
     """Yield the halved runs in random order, with each change of scanner at the second visit."""
     halves = studies.real_voxels(is_halved=True)
+    # The checks of the images go by the session in a run's name.
+    names = [scan.run.name for scan in halves.scans]
+    others = (replace(x, run=replace(x.run, name=names[n ^ 1])) for n, x in enumerate(halves.scans))
+    swapped = replace(halves, scans=list(others))
     for seed in range(n_studies):
-        rng = np.random.default_rng(seed)
-        arrays = replace(halves, table=planting.shuffled(halves.table, rng))
+        table = planting.shuffled(halves.table, rng := np.random.default_rng(seed))
+        arrays = replace(halves, table=table).mixed(
+            swapped, table.session_id != halves.table.session_id
+        )
         for name, change in scanner_changes(arrays, rng).items():
             if re.search(chosen, name):
                 yield name, arrays.changed(change, planting.sides(arrays.table)[0])
