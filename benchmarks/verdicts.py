@@ -52,7 +52,7 @@ def false_rates(analysis, table, seed, **options):
     return row
 
 
-def small(n_studies=10, n_labellings=20):
+def small(n_studies=10, n_labellings=20, chosen=""):
     """Nothing is planted. The fit never sees the labels, so each serves for many."""
     group = {"formula": "group"}
     designs = {f"{a} against {b}": (a, b, group) for b in (10, 40) for a in (2, 3, 4, 6, 10)} | {
@@ -67,7 +67,9 @@ def small(n_studies=10, n_labellings=20):
         pool = studies.denoised(
             planting.simulated(seed, n_subjects=63, n_networks=4, voxel_size=12)
         )
-        for name, (n_patients, n_controls, options) in designs.items():
+        for name, (n_patients, n_controls, options) in (
+            x for x in designs.items() if chosen in x[0]
+        ):
             arrays = people(pool, pool.table.participant_id.unique()[: n_patients + n_controls])
             analysis = arrays.fit(4)
             for _ in range(n_labellings):
@@ -116,9 +118,9 @@ def uneven(n_pools=5, n_drawn=8):
         samples = [everyone, *(rng.choice(everyone, 120, False) for _ in range(n_drawn))]
         for number, (name, options) in enumerate(POOR.items()):
             options = size | options | {"poor_visit": 2}
-            poor = studies.denoised(planting.simulated(seed, **options), visit)
+            poor = studies.denoised(planting.simulated(seed, **options), visit, min_time=0)
             fallen = planting.simulated(seed, effect=0.3, **options)
-            late = studies.denoised(fallen, both)
+            late = studies.denoised(fallen, both, min_time=0)
             cases = {"one visit": visit, "one group's visit": both}
             for turn, (where, is_poor) in enumerate(cases.items(), number):
                 null = even.mixed(poor, is_poor)

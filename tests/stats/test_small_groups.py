@@ -90,6 +90,9 @@ def test_the_people_of_a_small_site_are_flipped_together():
     ).groupby("site")
     assert (found.leader.nunique()[found.group.nunique() == 2] == 1).all()
     assert found.leader.first().is_unique
+    # A change that a site's people share would vanish from the resamples if they had one sign.
+    shared = sandwich_of(design_of(table, formula="group + site"), "[session=2] - [session=1]")
+    assert leaders([shared]).tolist() == list(range(63))
     for plain, formula in ((study(12, 12), "group"), (study(4, 4), "group + enrolled")):
         own = leaders([sandwich_of(design_of(plain, formula=formula), DECLINE)])
         assert own.tolist() == list(range(len(own)))
