@@ -39,7 +39,8 @@ def test_a_job_asks_for_no_memory_that_is_kept_for_the_system(fake, said, megaby
 def test_a_held_job_ends_the_run_and_is_cancelled(fake, tmp_path, monkeypatch, state):
     fake("squeue", f"if [ -e queued ]; then echo '7|{state}|None'; fi")
     monkeypatch.setattr(JobQueue, "seconds_between_queries", 0)
-    monkeypatch.chdir(tmp_path)  # where Nipype leaves its crash file
+    workflow = fan_in(tmp_path, "")
+    workflow.config["execution"]["crashdump_dir"] = str(tmp_path)
     with pytest.raises(RuntimeError, match=f"job 7 is held in the state {state}"):
-        fan_in(tmp_path, "").run(plugin=SLURMPlugin())
+        workflow.run(plugin=SLURMPlugin())
     assert not (tmp_path / "queued").exists()
