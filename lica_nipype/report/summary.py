@@ -66,7 +66,7 @@ def headline(analysis: Analysis) -> str:
 
 
 def balance_and_flow(analysis: Analysis) -> list[str]:
-    """Say who left, and in which qualities the scans that were compared differ most."""
+    """Return sentences on who was lost, and on unequal motion, length, noise or fit."""
     design, said = analysis.study.design, dict[str, str]()
 
     def n_steps(row: Row) -> int:
@@ -88,8 +88,9 @@ def _unbounded(analysis: Analysis, result: ContrastResult) -> str:
     names = list(compress(model.names, ~model.artefacts(analysis.testing)))
     untested = [x for x in names if x not in set(result.strength["component"])]
     undivided = [x for x in names if x not in {*untested, *regions["component"]}]
-    inside = analysis.regions[analysis.regions["component"].isin(regions["component"])]
-    lacking = [x for x in inside["name"] if x not in set(regions["name"])]
+    every = analysis.regions
+    inside = every["name"][every["component"].isin(regions["component"])]
+    lacking = inside[~inside.isin(regions["name"])].tolist()
     parts = [
         "connectivity",
         f"networks that were not tested ({some(untested)})" * bool(untested),

@@ -1,7 +1,6 @@
 """--check-images: an image for each visit, such as grey matter, and its means in some places."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from scipy import sparse
@@ -36,7 +35,7 @@ def visit_images(
             file = ImageFile.open_whole(path := cell.table.path.parent / cell.text)
             if file.n_volumes != 1:
                 raise InputError(f"{path} has {file.n_volumes} volumes. Give one for each visit.")
-            if other := other_space(Path(path), space):
+            if other := other_space(path, space):
                 raise InputError(f"{path} is in space {other}. Give one in the scans', {space}.")
             check_resamplable(file.grid, path, grid, "the scans", "Give an image like them")
         except InputError as error:

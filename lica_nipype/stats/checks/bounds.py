@@ -37,7 +37,7 @@ class Bounds:
         if (contrast := tests.contrast).name not in self._measured:
             centres, departures = {}, [np.zeros((len(contrast.weights), 1))]
             for kind, values in self._controls.items():
-                effects, errors = tests.on(values).by_row()
+                effects, errors = tests.on(values).by_row
                 centres[kind] = np.median(effects, axis=1, keepdims=True)
                 departures.append(np.abs(effects - centres[kind]) / errors)
             spread = 1.4826 * np.median(np.hstack(departures), axis=1, keepdims=True)
@@ -45,8 +45,8 @@ class Bounds:
         return self._measured[contrast.name]
 
     def are_within(self, tests: Tests, kind: str) -> BoolArray:
-        """Mark the findings that unlike noise or length could have made."""
-        (effects, errors), (centres, spread) = tests.by_row(), self._negative_controls(tests)
+        """Mark the findings no larger than the bias from one side's noisier or shorter scans."""
+        (effects, errors), (centres, spread) = tests.by_row, self._negative_controls(tests)
         critical = -special.stdtrit(max(tests.original.freedom, 1), _TAIL)
         measured = np.abs(centres.get(kind, 0)) + critical * spread * errors
         gaps = np.abs(tests.effects_on(self._qualities)).sum(axis=1, keepdims=True)

@@ -6,6 +6,7 @@ found.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -13,7 +14,7 @@ from scipy import special
 from lica_nipype.arrays import BoolArray, FloatArray, IntArray
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.variances import fit_variances
-from lica_nipype.stats.design.contrasts import Contrast
+from lica_nipype.stats.design.contrasts import Contrast, scan_shares
 from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.models.families import spread_of
 from lica_nipype.stats.sandwich import Sandwich
@@ -22,7 +23,7 @@ from lica_nipype.stats.significance import ALPHA
 LOSS = 1 / 3
 """A finding fails any check that takes this share of its effect."""
 LOSS_WITH_P = 0.2
-"""It also fails a check that takes this share and leaves its uncorrected p at least 0.05."""
+"""A finding also fails if it loses this share of its effect and its p reaches 0.05."""
 _BLURRED = 2.0
 """A check that multiplies the standard error by this much has too little left to go on."""
 
@@ -70,15 +71,21 @@ class Tests:
         """Return the effects (k, n) of the contrast's rows on other `values` (scans, n)."""
         return self.original.scale.T @ self.original.estimate(values - values.mean(axis=0))[0]
 
+    @cached_property
+    def shares(self) -> FloatArray:
+        """Each scan's weight (rows, scans) in the contrast."""
+        return scan_shares(self.design, self.contrast)
+
+    @cached_property
     def by_row(self) -> tuple[FloatArray, FloatArray]:
-        """Return the effects of the contrast's rows and their standard errors, (k, findings)."""
+        """The effects of the contrast's rows and their standard errors, (k, findings)."""
         scale, (effects, covariance) = self.original.scale, self.original.estimate(self.values)
         errors = np.sqrt(np.einsum("sk,stf,tk->kf", scale, covariance, scale) + 1e-30)
         return scale.T @ effects * self._scales, errors * self._scales
 
     @property
     def deviations(self) -> FloatArray:
-        """The standard deviation of each finding's values around the design's predictions."""
+        """Each finding's residual standard deviation under the design, in its own units."""
         matrix = self.design.matrix
         residuals = self.values - matrix @ np.linalg.lstsq(matrix, self.values)[0]
         return residuals.std(axis=0) * self._scales

@@ -17,7 +17,7 @@ from lica_nipype.stats.checks.bounds import Bounds
 from lica_nipype.stats.checks.concerns import Concern
 from lica_nipype.stats.checks.dropout import Attendance, attendance
 from lica_nipype.stats.checks.repeats import LOSS, Tests
-from lica_nipype.stats.design.contrasts import Contrast, scan_shares
+from lica_nipype.stats.design.contrasts import Contrast
 from lica_nipype.stats.design.matrix import SESSION, SUBJECT, Design
 from lica_nipype.stats.measures import KINDS
 from lica_nipype.stats.significance import ALPHA
@@ -56,14 +56,13 @@ def _fate(kept: float) -> str:
 
 def _covers(values: FloatArray, tests: Tests) -> bool:
     """Return whether most of each side of the contrast has a value."""
-    shares = scan_shares(tests.design, tests.contrast)
-    sides = np.maximum([shares, -shares], 0)
+    sides = np.maximum([tests.shares, -tests.shares], 0)
     return bool((sides @ np.isfinite(values) >= 0.6 * sides.sum(axis=2)).all())
 
 
 def _can_show(values: FloatArray, tests: Tests) -> bool:
     """Return whether values vary within people or, if the contrast compares people, at all."""
-    people, shares = tests.design.subjects, scan_shares(tests.design, tests.contrast)
+    people, shares = tests.design.subjects, tests.shares
     if np.abs(people.sum(shares.T)).sum(axis=0).max() > 0.5:
         return _varies(values)
     return any(np.isfinite(values[own]).sum() > 1 and _varies(values[own]) for own in people.scans)
@@ -201,7 +200,7 @@ class Checks:
         """
         self._note("Covariates", f"the mean of {column} in the result's place")
         everyone, which, least = np.arange(len(tests.values)), slice(index, index + 1), 1.0
-        shown = np.abs(tests.by_row()[0][:, index]) / level
+        shown = np.abs(tests.by_row[0][:, index]) / level
         for place, means in places.items():
             name, repeat = f"{column} {place}", tests.again(everyone, self._columns(means), which)
             if repeat is None or repeat.is_lost[0]:
@@ -209,7 +208,7 @@ class Checks:
             if repeat.fails[0]:
                 return False, f"{_fate(repeat.kept[0])} when {name} is allowed for"
             filled = np.where(np.isnan(means), np.nanmean(means), means)[:, None]
-            effects, errors = np.abs(tests.on(filled).by_row())[..., 0]
+            effects, errors = np.abs(tests.on(filled).by_row)[..., 0]
             shares = effects / np.abs(filled).mean()
             is_shown = (effects > _CLEAR * errors) & (shares > _SHARE_IN_IMAGE * shown)
             if is_shown.any():
@@ -223,7 +222,7 @@ class Checks:
         names = [visit_name(x.removeprefix("sub-"), session or None) for x, session in visits]
         is_named = np.isin(names, concern.scans)
         repeat = tests.again(np.flatnonzero(~is_named), []) if concern.scans else None
-        gap = np.abs(scan_shares(self._design, tests.contrast) @ is_named).max()
+        gap = np.abs(tests.shares @ is_named).max()
         if concern.cancels and gap < _CANCELLED and (not repeat or repeat.is_blurred):
             return
         for index in (index for index, name in enumerate(findings) if concern.touches(name)):

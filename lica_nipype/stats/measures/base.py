@@ -22,7 +22,7 @@ from lica_nipype.stats.models.group import GroupModel
 Row = Mapping[str, Any]
 """A row of one of a contrast's tables."""
 LEAST_READ = 0.87
-"""Noise and overlap between networks shrink a change, to as little as this share of its size."""
+"""Noise shrinks estimated changes. Intervals allow for an estimate of this share of the truth."""
 
 
 class Kind:
@@ -55,7 +55,7 @@ class Kind:
         return ["_".join(own) for own in table[list(self.keys)].to_numpy()]
 
     def level(self, values: FloatArray) -> float:
-        """Return the size of which an effect on one result's `values` is a share."""
+        """Return what to divide an effect on `values` (scans,) by to make it a relative change."""
         return float(max(abs(values.mean()), values.std()))
 
     def subject(self, row: Row, networks: Mapping[str, str]) -> str:

@@ -36,7 +36,7 @@ class Family:
     is_artefact: BoolArray | None = None
     """The rows of artefacts, which were corrected among themselves and cannot be findings."""
     voxels: Mapping[str, IntArray] = field(default_factory=dict)
-    """Where each significant cluster lies."""
+    """The indices in the mask of each significant cluster's voxels, by the cluster's name."""
 
     def of_networks(self) -> "Family":
         """Return the family without the rows of artefacts."""
