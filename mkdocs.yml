@@ -28,6 +28,7 @@ nav:
       - tutorial.md
       - concepts.md
       - designs.md
+      - hypotheses.md
       - networks.md
       - inputs.md
       - checks.md

@@ -75,7 +75,7 @@ def denoise(
     return np.ascontiguousarray(series - series.mean(axis=0), dtype=np.float32)
 
 
-def _packed(series: Array, affine: Array) -> nib.Nifti2Image:
+def packed(series: Array, affine: Array) -> nib.Nifti2Image:
     """(T, V) as an image of V x 1 x 1 voxels: without smoothing, CanICA needs no geometry."""
     return nib.Nifti2Image(series.T[:, None, None], affine)
 
@@ -85,7 +85,7 @@ def group_maps(
 ) -> Array:
     """CanICA's maps (q, V) of packed images. Its default scaling and threshold cost accuracy."""
     model = CanICA(
-        mask=_packed(np.ones(n_voxels, np.uint8), affine),
+        mask=packed(np.ones(n_voxels, np.uint8), affine),
         n_components=n_components,
         smoothing_fwhm=None,
         threshold=None,
@@ -111,7 +111,7 @@ def canica_dual_regression(
 ) -> tuple[Array, Array]:
     """Population maps (q, V) and visit maps (n, q, V) from denoised (T, V) series."""
     series = [np.asarray(scan, np.float32) for scan in scans]
-    images = [_packed(scan, affine) for scan in series]
+    images = [packed(scan, affine) for scan in series]
     maps = group_maps(images, int(np.count_nonzero(mask)), affine, n_components, seed, n_jobs=1)
     return maps, np.array([dual_regression(scan, maps) for scan in series])
 
@@ -135,11 +135,11 @@ def _denoise_file(bold: Path, mask: nib.Nifti1Image, settings: Denoising, target
     stored: Any = nib.load(bold)
     image = nib.Nifti1Image(stored.get_fdata(dtype=np.float32), stored.affine)
     series = denoise(image, mask, confounds, sidecar["RepetitionTime"], settings)
-    _packed(series, mask.affine).to_filename(target)
+    packed(series, mask.affine).to_filename(target)
 
 
-def _regress_file(packed: Path, maps: Array, mask: nib.Nifti1Image, target: Path) -> None:
-    image: Any = nib.load(packed)
+def _regress_file(source: Path, maps: Array, mask: nib.Nifti1Image, target: Path) -> None:
+    image: Any = nib.load(source)
     unmask(dual_regression(np.asarray(image.dataobj)[:, 0, 0].T, maps), mask).to_filename(target)
 
 
@@ -160,20 +160,20 @@ def run_files(
     mask = _common_mask(runs)
     mask.to_filename(output_dir / "mask.nii.gz")
     with tempfile.TemporaryDirectory(dir=output_dir) as scratch:
-        packed = [Path(scratch, f"{number}.nii") for number in range(len(runs))]
+        files = [Path(scratch, f"{number}.nii") for number in range(len(runs))]
         Parallel(n_jobs)(
             delayed(_denoise_file)(bold, mask, settings, target)
-            for bold, target in zip(runs, packed, strict=True)
+            for bold, target in zip(runs, files, strict=True)
         )
         clock.append(time.perf_counter())
         n_voxels = int(np.count_nonzero(mask.dataobj))
-        maps = group_maps(packed, n_voxels, mask.affine, n_components, seed, n_jobs)
+        maps = group_maps(files, n_voxels, mask.affine, n_components, seed, n_jobs)
         unmask(maps, mask).to_filename(output_dir / "population_components.nii.gz")
         clock.append(time.perf_counter())
         targets = [output_dir / _sibling(bold, "_components.nii.gz").name for bold in runs]
         Parallel(n_jobs)(
             delayed(_regress_file)(source, maps, mask, target)
-            for source, target in zip(packed, targets, strict=True)
+            for source, target in zip(files, targets, strict=True)
         )
     clock.append(time.perf_counter())
     stages = zip(("denoise", "canica", "dual_regression"), np.diff(clock).tolist(), strict=True)

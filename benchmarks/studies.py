@@ -17,7 +17,7 @@ from nilearn.image import resample_to_img
 from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 
-from benchmarks.peer import canica_dual_regression
+from benchmarks.peer import canica_dual_regression, group_maps, packed
 from lica_nipype import LongitudinalICA
 from lica_nipype.arrays import threads
 from lica_nipype.images.grid import Mask, SurfaceGrid, VolumeGrid
@@ -28,13 +28,14 @@ from lica_nipype.stats.design.contrasts import make_contrast
 from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.measures import MEASURES as MEASURED
 from lica_nipype.stats.parsing.formula import parse_formula
+from lica_nipype.stats.resampling import family_wise
 
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
 SCRATCH = Path(__file__).parents[1] / "scratch"
 MOTION_24P = r"^(trans|rot)_[xyz]"
 UNTOUCHED = NO_DENOISING | {"smoothing": 0, "min_time": 0}
 LIGHT = {"nuisance_regressors": "24P", "smoothing": 0}
-MEASURES = tuple(measure.table for measure in MEASURED)
+MEASURES = tuple(measure.table for measure in MEASURED if measure.is_asked(Settings().testing))
 
 
 def at(visit):
@@ -185,6 +186,12 @@ class Arrays:
             covariates=self.table,
         )
 
+    def canica(self, n_components):
+        """CanICA's maps alone, of z-scored scans."""
+        scored = [(x - x.mean(axis=0)) / x.std(axis=0) for x in self.series]
+        images = [packed(x.astype(np.float32), self.affine) for x in scored]
+        return group_maps(images, self.mask.sum(), self.affine, n_components, 0, 1)
+
     def peer(self, n_components, seed=0):
         """CanICA's maps of z-scored scans, and dual regression's. Both are a share of the mean."""
         scans = [x / x.mean(axis=0) - 1 for x in self.series]
@@ -320,6 +327,7 @@ def relabelled(table, rng):
 def run_parts(*parts):
     """Run the functions that the command line names, or all of them."""
     warnings.simplefilter("ignore")
+    family_wise.WORTH_COMPILING = 1e6  # Many studies share the time that the loading takes.
     by_name = {part.__name__: part for part in parts}
     for name in sys.argv[1:] or by_name:
         by_name[name]()

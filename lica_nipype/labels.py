@@ -144,3 +144,9 @@ def visit_name(subject: str, session: str | None) -> str:
 def component_names(q: int) -> list[str]:
     """Return the names of `q` components: IC01, IC02 and so on."""
     return [f"IC{number:02d}" for number in range(1, q + 1)]
+
+
+def networks_in(name: str) -> list[str]:
+    """Return the components in a result's name: one in IC01_R2, and two in IC01_IC02."""
+    first, _, rest = name.partition("_")
+    return [first, rest] if re.fullmatch(r"IC\d+", rest) else [first]

@@ -13,6 +13,7 @@ import pandas as pd
 
 from lica_nipype.analysis.contrasts import ContrastResult, run_contrast
 from lica_nipype.analysis.opened import Analysis
+from lica_nipype.analysis.own_values import own_tests
 from lica_nipype.analysis.thresholds import Thresholded
 from lica_nipype.analysis.values import Values, cluster_means, retested_regions
 from lica_nipype.arrays import threads
@@ -27,7 +28,7 @@ from lica_nipype.stats.checks.balance import check_model
 from lica_nipype.stats.design.contrasts import Contrast, make_contrast
 from lica_nipype.stats.design.power import warn_of_weak_tests
 from lica_nipype.stats.design.standard import omnibus_contrasts, standard_contrasts
-from lica_nipype.stats.models.group import warn_of_variance
+from lica_nipype.stats.models.group import GroupModel, warn_of_variance
 from lica_nipype.stats.parsing.formula import parse_formula
 from lica_nipype.stats.significance import ALPHA
 from lica_nipype.store.fits import StoredFit
@@ -173,10 +174,11 @@ class Results:
     def findings(self) -> pd.DataFrame:
         """The stored results with `p_fwe` under 0.05, the strongest first.
 
-        `p_study` is corrected over every measure and contrast. A row in which it is 0.05 or more
-        is exploratory. `robust` says whether it passed every check, and `caveat` which it did
-        not. After `with_design` it warns and is empty. Columns that an earlier release did not
-        compute hold NaN.
+        `p_study` is corrected over every measure and contrast. If places were stated, it covers
+        the stated tests alone, and is NaN for the others. Any row in which it is not under 0.05 is
+        exploratory. `robust` says whether it passed every check, and `caveat` which it did not.
+        After `with_design` it warns and is empty. Columns that an earlier release did not compute
+        hold NaN.
         """
         return self._tested("findings")
 
@@ -252,18 +254,18 @@ class Results:
     def _run(self, contrast: Contrast, options: dict[str, Any]) -> ContrastResult:
         own, stored = self._analysis, self._stored
         with threads(self._n_jobs):
-            check_model(own.model, [contrast], stored.record.visits)
-            testing = self._testing(options)
+            model, testing = self._under(options)
+            check_model(model, [contrast], stored.record.visits)
             warn_of_weak_tests([contrast], own.study.design, testing)
-            return run_contrast(own.model, stored.mask, contrast, testing, own.atlas)
+            return run_contrast(model, stored.mask, contrast, testing, own.atlas)
 
-    def _testing(self, options: dict[str, Any]) -> Testing:
-        settings = replace(self._analysis.testing, **options)
-        warn_of_variance(settings)
-        return settings
+    def _under(self, options: dict[str, Any]) -> tuple[GroupModel, Testing]:
+        model, testing = self._analysis.under(options)
+        warn_of_variance(testing)
+        return model, testing
 
     def test(self, expression: str, name: str = "contrast", **options: Any) -> ContrastResult:
-        """Test a contrast on the maps, regions, strength and connectivity.
+        """Test a contrast on the maps and on every measure.
 
         Parameters
         ----------
@@ -274,7 +276,7 @@ class Results:
         **options
             These replace the analysis's own `variance`, `n_permutations`, `fwe_method`,
             `cluster_threshold`, `test_components`, `exclude_components`, `keep_components`,
-            `test_region`, `connectivity` and `random_seed`.
+            `test_region`, `rois`, `spectrum`, `connectivity` and `random_seed`.
 
         Returns
         -------
@@ -288,6 +290,37 @@ class Results:
         ['IC01', 'IC02', 'IC03']
         """
         return self._run(make_contrast(self._analysis.study.design, name, expression), options)
+
+    def test_values(self, table: Covariates, expression: str, **options: Any) -> pd.DataFrame:
+        """Test your own measures under the analysis's design, resampling and correction.
+
+        Parameters
+        ----------
+        table : DataFrame or path-like
+            A row for each visit, with `participant_id`, `session_id` and a column of numbers for
+            each measure. The design's own columns are passed over. A visit that lacks a value is
+            left out, with a warning.
+        expression : str
+            The contrast, as for `test`.
+        **options
+            These replace the analysis's own `n_permutations` and `random_seed`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each measure, with its `name` and the statistics of `_strength.tsv`. `p_fdr`
+            and `p_fwe` are corrected over the rows.
+
+        Examples
+        --------
+        >>> from lica_nipype import load_results
+        >>> results = load_results(output_dir)
+        >>> tested = results.test_values(results.amplitudes, "[session=2] - [session=1]")
+        >>> tested["name"].tolist()
+        ['IC01', 'IC02', 'IC03']
+        """
+        with threads(self._n_jobs):
+            return own_tests(*self._analysis.under(options), table, expression)
 
     def test_standard(self, **options: Any) -> dict[str, ContrastResult]:
         """Test the contrasts that the command tests by default, for the formula's first term.
@@ -338,7 +371,7 @@ class Results:
         contrast = make_contrast(self._analysis.study.design, "pattern", pattern, "--predict")
         options = {"variance": variance} if variance else {}
         with threads(self._n_jobs):
-            found = self._analysis.model.predict(contrast, self._testing(options))
+            found = self._analysis.model.predict(contrast, self._under(options)[1])
         return Prediction(self._image(found.effect), self._image(np.sqrt(found.variance)))
 
     def with_design(
@@ -445,7 +478,7 @@ class Results:
         """
         from lica_nipype.figures.maps import plot_components
 
-        chosen = [self._figures.index(each) for each in components or self.component_names]
+        chosen = [k for x in components or self.component_names for k in self._figures.indices(x)]
         return plot_components(self._figures, chosen)
 
     def plot_predictions(self, component: int | str) -> "Figure":

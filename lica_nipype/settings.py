@@ -18,6 +18,7 @@ MAX_COMPONENTS = 200
 MAX_CURVE_FREEDOM = 10
 NETWORKS = "FOLDER|IMAGE"
 SURFACES = "LEFT RIGHT"
+CHOICE_OR_FILE = "all|active|FILE"
 NO_DENOISING = {"nuisance_regressors": "none", "fd_thresh": 0.0, "lower_bpf": 0.0, "upper_bpf": 0.0}
 PLUGINS = ("MultiProc", "Linear", "SLURM", "SLURMGraph")
 
@@ -47,6 +48,9 @@ class Option:
             return "give two files, the left hemisphere's first"
         if isinstance(self.default, bool) and not isinstance(value, bool):
             return "give true or false"
+        if self.metavar == CHOICE_OR_FILE:
+            is_image = str(value).lower().endswith((".nii", ".nii.gz"))
+            return None if is_image or value in self.choices else "give all, active or a .nii mask"
         if self.choices and value not in self.choices:
             return f"choose one of {', '.join(map(str, self.choices))}"
         if self.bounds is None or (self.default == AUTO and value == AUTO):
@@ -486,23 +490,28 @@ class Testing(Section):
         bounds=(0, 1_000_000),
     )
     fwe_method: str = setting(
-        "voxel",
-        "the statistic on which the maps' family-wise p-values are based",
-        choices=("voxel", "cluster-mass", "tfce"),
+        AUTO,
+        "the statistic on which the maps' family-wise p-values are based. auto is patches, or "
+        "voxel where it is unknown which voxels are neighbours",
+        choices=(AUTO, "patches", "voxel", "cluster-mass", "tfce"),
     )
     cluster_threshold: float = setting(
         3.1, "the |z| above which voxels form clusters", "Z", bounds=(1.0, 10.0)
     )
-    test_components: tuple[str, ...] = setting((), "test only these networks, numbered from 1", "N")
+    test_components: tuple[str, ...] = setting(
+        (), "test only these networks, each given as 4, IC04 or 'default mode'", "N|NAME"
+    )
     exclude_components: tuple[str, ...] = setting(
-        (), "leave these components out of every test", "N"
+        (), "leave these components out of every test", "N|NAME"
     )
     keep_components: tuple[str, ...] = setting(
-        (), "treat these components as networks, even if they are marked as artefacts", "N"
+        (), "treat these components as networks, even if they are marked as artefacts", "N|NAME"
     )
     test_region: str = setting(
         "all",
-        "test each network in all voxels, or only in those where it is active",
+        "test each network's map in all voxels, only where it is active, or only inside a mask. "
+        "With a mask, p_study covers only the tests that you stated",
+        CHOICE_OR_FILE,
         choices=("all", "active"),
     )
     random_seed: int = _seed()
@@ -512,6 +521,29 @@ class Testing(Section):
         "all other networks are allowed for",
         choices=("full", "partial"),
     )
+    rois: str | None = setting(
+        None,
+        "a mask, or a label image with names as for --atlas. Each tested network's mean in each "
+        "place is tested, and p_study then covers only the tests that you stated",
+        "FILE",
+    )
+    spectrum: bool = setting(False, "also test how slow each network's time course is")
+
+    @property
+    def region_file(self) -> str | None:
+        """The mask to which the tests of the maps are confined, if there is one."""
+        return None if self.test_region in ("all", "active") else self.test_region
+
+    @property
+    def stated(self) -> list[str]:
+        """The kinds of result to which the user's places narrow `p_study`; none without places."""
+        places = ["roi"] * bool(self.rois) + ["cluster"] * bool(self.region_file)
+        return places + ["spectrum"] * bool(places and self.spectrum)
+
+    def with_method(self, has_geometry: bool) -> Self:
+        """Return the settings with the method that --fwe-method auto stands for."""
+        method = "patches" if has_geometry else "voxel"
+        return replace(self, fwe_method=method) if self.fwe_method == AUTO else self
 
 
 @dataclass(frozen=True)

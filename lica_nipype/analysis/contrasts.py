@@ -50,8 +50,8 @@ class ContrastResult:
         The contrast's name, and the expression that defines it.
     effect, variance, F, z, p, p_fdr, p_fwe : nibabel image or None
         Maps with a volume for each component. One that was not computed is None.
-    clusters, regions, strength, connectivity : DataFrame
-        The tests of each measure. `regions` is empty if the analysis has no regions.
+    clusters, regions, strength, connectivity, rois, spectrum : DataFrame
+        The tests of each measure. One that was not tested is empty.
     summary : dict
         The test's settings, degrees of freedom and counts of significant voxels.
     """
@@ -139,6 +139,7 @@ def run_contrast(
 ) -> ContrastResult:
     """Test a contrast on the maps and on every measure."""
     geometry = mask.geometry
+    settings = settings.with_method(geometry is not None)
     test = model.test(contrast, settings, geometry)
     own = {"F": test.f} if contrast.omnibus else {"effect": test.effect, "variance": test.variance}
     maps = own | {stat: getattr(test, stat) for stat in ("z", "p", "p_fdr", "p_fwe")}
@@ -170,7 +171,10 @@ def run_contrast(
         _empty_tables() | tables,
         mask,
         (maps | {"cluster_map": numbers}).get,
-        {kind.name: family for kind, family in families.items()},
+        {
+            kind.name: replace(family, counts=kind.name in (settings.stated or KINDS))
+            for kind, family in families.items()
+        },
     )
 
 
@@ -197,5 +201,5 @@ def read_contrast(summary: Mapping[str, Any], analysis: StoredAnalysis) -> Contr
     maps = _StoredMaps(analysis, {kind: names.group(kind, name) for kind in kinds})
     tables = _empty_tables()
     for kind in summary["Tables"]:
-        tables[kind] = analysis.table(names.group(kind, name), "paired_with", "anatomy")
+        tables[kind] = analysis.table(names.group(kind, name), "paired_with", "anatomy", "roi")
     return ContrastResult(name, summary["Expression"], dict(summary), tables, mask, maps)

@@ -14,6 +14,7 @@ from lica_nipype.arrays import FloatArray, IntArray
 from lica_nipype.images.grid import Mask
 from lica_nipype.inputs.ledger.accounts import visit_of
 from lica_nipype.inputs.maps.visit_images import Files, means_in
+from lica_nipype.labels import networks_in
 from lica_nipype.settings import Testing
 from lica_nipype.stats.checks.bounds import Bounds
 from lica_nipype.stats.checks.concerns import Concern
@@ -22,7 +23,7 @@ from lica_nipype.stats.checks.quality import error_variances
 from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, Checks, Images
 from lica_nipype.stats.design.contrasts import Contrast
 from lica_nipype.stats.design.matrix import Design
-from lica_nipype.stats.measures import of_networks
+from lica_nipype.stats.measures import ROIS, of_networks
 from lica_nipype.stats.models.families import Family
 from lica_nipype.stats.models.findings import findings_table
 from lica_nipype.stats.models.group import GroupModel
@@ -83,16 +84,17 @@ def image_means(
     """
     regions, places = model.fit.regions, dict[str, IntArray]()
     named: dict[str, dict[str, str]] = {}
-    for family in families.values() if images else ():
+    for (_, kind), family in families.items() if images else ():
         for name in family.significant:
             named[name] = own = {}
-            networks = name.split("_")[: 1 if name in family.voxels else 2]
             if name in family.voxels:
                 own["there"], places[name] = name, family.voxels[name]
+            elif kind == ROIS.name:
+                own["there"], places[name] = name, model.places.voxels(name)
             elif regions and name in (listed := regions.names(model.names)):
                 own["there"] = name
                 places[name] = np.nonzero(regions.labels == listed.index(name) + 1)[1]
-            for network in (x for x in networks if x in model.names):
+            for network in networks_in(name):
                 own[f"in {network}"] = network
                 places[network] = np.flatnonzero(model.fit.active[model.names.index(network)])
     means = {

@@ -1,14 +1,16 @@
 """An analysis that is open. `Results`, the report and the command's last lines all read this."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lica_nipype.analysis.contrasts import ContrastResult, read_contrast
-from lica_nipype.analysis.naming import name_maps
+from lica_nipype.analysis.naming import by_number, name_maps
 from lica_nipype.analysis.tables import region_list
 from lica_nipype.arrays import FloatArray
 from lica_nipype.errors import warn
@@ -16,6 +18,7 @@ from lica_nipype.images.atlas import Atlas
 from lica_nipype.images.naming import Naming
 from lica_nipype.inputs.ledger.accounts import ledger_table
 from lica_nipype.inputs.maps.atlas import choose_atlas
+from lica_nipype.inputs.maps.places import read_places
 from lica_nipype.inputs.tables.design import StudyDesign
 from lica_nipype.inputs.tables.visit_order import VisitOrder
 from lica_nipype.settings import Fitting, Modelling, Testing
@@ -43,7 +46,7 @@ class Analysis(StoredAnalysis):
     @cached_property
     def model(self) -> GroupModel:
         fitting = Fitting.from_options(self.stored.record.options)
-        return GroupModel(self.stored.fit, self.study.design, fitting)
+        return GroupModel(self.stored.fit, self.study.design, fitting, self.places)
 
     @property
     def testing(self) -> Testing:
@@ -67,11 +70,26 @@ class Analysis(StoredAnalysis):
         is_gone = self.description.settings.get("atlas") and not path
         return None if is_gone else choose_atlas(path, self.stored.mask.grid, space)
 
-    def naming(self, reference_maps: str | None = None) -> Naming:
-        """Name the networks after these maps, else the analysis's own, else bundled coordinates."""
+    def _likenesses(self, reference_maps: str | None = None) -> Naming:
         instead = "names do not come from them. Give --reference-maps again"
         maps = reference_maps or self._users_file("reference_maps", instead)
-        return name_maps(self.stored, self.population(), maps, self.testing)
+        return name_maps(self.stored, self.population(), maps)
+
+    def naming(self, reference_maps: str | None = None) -> Naming:
+        """Name the networks after these maps, else the analysis's own, else bundled coordinates."""
+        return self._likenesses(reference_maps).without(self.model.artefacts(self.testing))
+
+    def under(self, options: Mapping[str, Any]) -> tuple[GroupModel, Testing]:
+        """Return the model and the settings of a new test, whose `options` replace the stored."""
+        testing = by_number(replace(self.testing, **options), self.stored, self._likenesses)
+        if options.keys().isdisjoint({"rois", "test_region"}):
+            return self.model, testing
+        space, own = self.stored.record.entities.get("space"), self.model.places
+        asked = Testing(**{x: options[x] for x in ("rois", "test_region") if x in options})
+        new = read_places(asked, self.stored.mask, space)
+        region = (new if "test_region" in options else own).region
+        places = replace(new if "rois" in options else own, region=region)
+        return self.model.with_places(places), testing
 
     def population(self, kind: str = "components") -> FloatArray:
         """Return the population's maps (q, voxels) or their "probability" of being active."""

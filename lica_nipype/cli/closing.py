@@ -27,8 +27,7 @@ def _item(text: str, mark: str) -> str:
 
 
 def _findings(analysis: Analysis) -> Iterator[str]:
-    p_study = analysis.findings["p_study"]
-    if (p_study < ALPHA).any():
+    if (analysis.findings["p_study"] < ALPHA).any():
         naming = analysis.naming()
         places = summary.findings_by_place(analysis, naming.names)
         for number, (first, *others) in enumerate(places[:_MOST_PLACES], start=1):
@@ -38,7 +37,7 @@ def _findings(analysis: Analysis) -> Iterator[str]:
             yield _item(f"The report has {count(len(places) - _MOST_PLACES, 'more place')}.", "-")
     elif analysis.has_p_study and (bounds := summary.ruled_out(analysis)):
         yield _item(bounds, "-")
-    if n_exploratory := (p_study >= ALPHA).sum():
+    if n_exploratory := summary.count_exploratory(analysis):
         yield _item(
             f"{count(n_exploratory, 'exploratory result')} passed only a more lenient correction.",
             "-",

@@ -1,5 +1,7 @@
 """The arrays and tables from which an analysis's figures are drawn."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,7 +21,7 @@ from lica_nipype.model.variances import Variances
 from lica_nipype.settings import Testing
 from lica_nipype.stats.design.factors import Numeric
 from lica_nipype.stats.design.matrix import SESSION, SUBJECT
-from lica_nipype.stats.models.components import chosen_components
+from lica_nipype.stats.models.components import chosen_components, components_called
 from lica_nipype.stats.models.group import GroupModel
 
 MAP_THRESHOLD = 1.5
@@ -95,19 +97,25 @@ class FigureData:
         pairs = zip(self.components, names, strict=True)
         return [f"{component} {name}" if name else component for component, name in pairs]
 
+    def indices(self, component: int | str) -> list[int]:
+        """Return the components that 3, "IC03" or a network's name stands for."""
+        with suppress(InputError):
+            return chosen_components((str(component),), len(self.components))
+        if found := components_called(str(component), self.naming.names):
+            return found
+        raise self._choose(component, range(len(self.components)))
+
     def index(self, component: int | str) -> int:
-        """Return the index of a component given as 3, as "IC03" or by its network's name."""
-        named = [i for i, name in enumerate(self.naming.names) if name == component]
-        if len(named) == 1:
-            return named[0]
-        try:
-            return chosen_components((str(component),), len(self.components))[0]
-        except InputError:
-            among = [self.labels[index] for index in named] or self.labels
-            raise InputError(
-                f"{component!r} does not name one component. Give the number of one of "
-                f"{', '.join(among)}."
-            ) from None
+        """Return the one component that a number or a name stands for."""
+        if len(found := self.indices(component)) > 1:
+            raise self._choose(component, found)
+        return found[0]
+
+    def _choose(self, component: int | str, among: Iterable[int]) -> InputError:
+        return InputError(
+            f"{component!r} does not name one component. Give the number of one of "
+            f"{', '.join(self.labels[index] for index in among)}."
+        )
 
     @cached_property
     def slicer(self) -> Slicer | CortexViews:

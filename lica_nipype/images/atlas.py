@@ -63,6 +63,26 @@ class Atlas:
         flat = np.ravel_multi_index(indices.astype(int).T, self.grid.shape, "clip", "F")
         return self.labels[flat] * ((indices >= 0) & (indices < self.grid.shape)).all(axis=1)
 
+    def cover(self, mask: Mask) -> tuple[IntArray, FloatArray]:
+        """Return the pairs (2, n) of a label and a voxel of `mask`, and the share that it covers.
+
+        A voxel that is larger than the atlas's own is sampled at several points.
+        """
+        voxels, grid = np.arange(mask.size), mask.grid
+        if isinstance(self.grid, SurfaceGrid):
+            samples = [self.labels[mask.inside]]
+        else:
+            centres, offsets = mni_coordinates(mask, voxels), np.zeros((1, 3))
+            if isinstance(grid, VolumeGrid) and grid != self.grid:
+                n = int(np.clip(grid.voxel_sizes.max() / self.grid.voxel_sizes.min() + 0.99, 2, 10))
+                offsets = ((np.argwhere(np.ones((n, n, n))) + 0.5) / n - 0.5) @ grid.affine[
+                    :3, :3
+                ].T
+            samples = [self._at(centres + offset) for offset in offsets]
+        pairs = np.hstack([np.array([own, voxels])[:, own != 0] for own in samples])
+        codes, counts = np.unique(pairs[0] * mask.size + pairs[1], return_counts=True)
+        return np.array(np.divmod(codes, mask.size)), counts / len(samples)
+
     def _near(self, places: FloatArray, prefix: str = "") -> list[str | None]:
         """Return each place's nearest name. With a `prefix`, it is of a cortex on that side."""
         allowed = [

@@ -24,6 +24,7 @@ from lica_nipype.inputs.ledger.entries import Entry, Inventory, with_labels
 from lica_nipype.inputs.tables.joining import TableSources
 from lica_nipype.settings import (
     AUTO,
+    CHOICE_OR_FILE,
     NETWORKS,
     SETTINGS,
     SURFACES,
@@ -52,6 +53,9 @@ def _trait(option: Option) -> Any:
         return traits.Either(*either, default=Undefined, desc=desc)
     if option.metavar == SURFACES:
         return traits.List(File(exists=True, resolve=True), minlen=2, maxlen=2, desc=desc)
+    if option.metavar == CHOICE_OR_FILE:
+        either = traits.Enum(*option.choices), File(exists=True, resolve=True)
+        return traits.Either(*either, default=default, usedefault=True, desc=desc)
     if option is SETTINGS["smoothing"]:
         kinds = traits.Instance(ForVolumes), traits.Float
         return traits.Either(*kinds, default=ForVolumes(default), usedefault=True, desc=desc)
@@ -93,7 +97,7 @@ class Inputs(BaseInterfaceInputSpec):
     )
 
     def _shares_folders(self) -> bool:
-        names = "output_dir", "table_roots", "networks", "check_images"
+        names = "output_dir", "table_roots", "networks", "check_images", "rois"
         return any(getattr(self, name, None) for name in names)
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[Any, str]:

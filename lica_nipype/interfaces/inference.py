@@ -13,7 +13,7 @@ from lica_nipype.store.dataset import check_desc, check_ours
 from lica_nipype.store.fits import StoredFit
 
 
-@with_settings(Questions, Testing, "atlas")
+@with_settings(Questions, Testing, "atlas", "reference_maps")
 class _Inputs(DesignInputs):
     model_file = File(exists=True, mandatory=True, desc="from EMFit")
     keep_fit = traits.Bool(
@@ -76,7 +76,7 @@ class Inference(StageInterface):
         source = StoredFit.open(Path(self.inputs.model_file).absolute())
         names = self.inputs.copyable_trait_names()
         own = {name: self._given(name) for name in SETTINGS if name in names}
-        own["atlas"] = own["atlas"] and str(Path(own["atlas"]).absolute())
+        own |= {x: Path(own[x]).absolute() for x in ("atlas", "reference_maps", "rois") if own[x]}
         settings = Settings.from_options(self._given("provenance", {}) | own)
         desc = settings.outputs.desc
         check_ours(root)

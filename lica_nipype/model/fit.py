@@ -66,6 +66,9 @@ class Fit:
     before format version 4."""
     artefacts: Artefacts | None = None
     """Which components are artefacts. None in the estimator, and before format version 4."""
+    log_periods: FloatArray | None = None
+    """(scans, q) how slow each time course is. None in the estimator, after too narrow a filter,
+    and for reductions from before format version 5."""
 
     @property
     def is_from_before_format_4(self) -> bool:

@@ -15,9 +15,11 @@ from lica_nipype.report.gallery import Gallery, Shown
 from lica_nipype.report.summary import (
     adjustments,
     balance_and_flow,
+    count_exploratory,
     findings_by_place,
     headline,
     ruled_out,
+    stated_tests,
     who_was_analysed,
 )
 from lica_nipype.report.viewer import Viewer
@@ -131,12 +133,14 @@ def lead(context: Context, show: Gallery) -> dict[str, Any]:
         text += [own[0].sentence, own[0].verdict]
         if len(own) > 1:
             text.append(f"The same place gave {count(len(own) - 1, 'other finding')}.")
-    if n_exploratory := (analysis.findings["p_study"] >= ALPHA).sum():
+    text += (stated := stated_tests(analysis, context.naming.names))
+    if n_exploratory := count_exploratory(analysis):
         text.append(f"A more lenient correction left {count(n_exploratory, 'exploratory result')}.")
     return {
         "headline": " ".join(opening),
         "ruled_out": bounds,
         "uneven": uneven,
+        "stated": stated,
         "cards": cards,
         "n_places": len(places),
         "paragraph": " ".join(filter(None, text)),

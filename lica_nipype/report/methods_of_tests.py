@@ -1,21 +1,30 @@
 """The paragraphs of the methods text about the design, the tests and the checks that were made."""
 
+from pathlib import Path
+
 from lica_nipype.analysis.values import retested_regions
 from lica_nipype.images.atlas import AAL
 from lica_nipype.model.basins import LOWEST_VOXEL, SMOOTHING_MM
-from lica_nipype.phrases import count, listed
+from lica_nipype.phrases import count, listed, some
 from lica_nipype.report.paragraphs import Paragraphs
 from lica_nipype.stats.checks.repeats import LOSS, LOSS_WITH_P
 from lica_nipype.stats.checks.verdicts import DROPOUT, LOSS_TO_AN_OUTLIER, MOTION, UNEVENNESS
-from lica_nipype.stats.measures import measured
+from lica_nipype.stats.measures import KINDS, measured
 from lica_nipype.stats.measures.base import LEAST_READ
-from lica_nipype.stats.models.components import excluded_components
+from lica_nipype.stats.models.components import excluded_components, is_number
 
 
 class MethodsOfTests(Paragraphs):
     def sentences(self) -> list[list[str]]:
         """Return each paragraph's sentences. A step that did not run has none."""
-        steps = self._design, self._tests, self._measures, self._checks, self._individuals
+        steps = (
+            self._design,
+            self._stated,
+            self._tests,
+            self._measures,
+            self._checks,
+            self._individuals,
+        )
         return [step() for step in steps]
 
     def _design(self) -> list[str]:
@@ -68,6 +77,16 @@ class MethodsOfTests(Paragraphs):
             text.append(f"The reference level {listed(references)}.")
         return text
 
+    def _stated(self) -> list[str]:
+        testing, labels = self._context.testing, self._context.model.places.labels
+        names = [x for x in self._settings["test_components"] if not is_number(x)]
+        parts = [f"the networks named {listed(names)}"] if names else []
+        if testing.rois:
+            parts.append(f"the places in {Path(testing.rois).name} ({some(labels, 20)})")
+        if testing.region_file:
+            parts.append(f"the mask {Path(testing.region_file).name}, for the tests of the maps")
+        return [f"The hypothesis was stated as {listed(parts)}."] if parts else []
+
     def _sandwich(self) -> str:
         design, unit = self._context.model.design, "person"
         if design.formula.cluster_by:
@@ -85,7 +104,9 @@ class MethodsOfTests(Paragraphs):
         sandwich = self._sandwich()
         is_model = testing["variance"] == "model"
         variance = f"the model's variance {self._cite('wang2019')}" if is_model else sandwich
-        where = f"each {unit}" + " of a network's active region" * (testing["test_region"] != "all")
+        where = f"each {unit}" + {"all": "", "active": " of a network's active region"}.get(
+            testing["test_region"], " of the stated mask"
+        )
         if chosen := testing["test_components"]:
             where += f" (only in component{'s' * (len(chosen) > 1)} {listed(chosen)})"
         text = [
@@ -120,15 +141,23 @@ class MethodsOfTests(Paragraphs):
             statistic = "|z|"
             units = "clusters'" if self._settings.get("cluster_by") else "people's"
             are_tied = any(contrast.get("FlippedTogether") for contrast in contrasts)
-            if testing["fwe_method"] == "tfce":
+            method = contrasts[0]["Testing"]["fwe_method"]
+            if method == "patches":
+                statistic = "|z| of any patch"
+                text.append(
+                    "Maps were also averaged over Gaussian patches of several widths, centred "
+                    "throughout the tested area. A patch's z used a variance that was pulled "
+                    "towards that of the patches around it."
+                )
+            elif method == "tfce":
                 statistic = f"threshold-free cluster enhancement {self._cite('smith2009')}"
-            elif testing["fwe_method"] == "cluster-mass":
+            elif method == "cluster-mass":
                 statistic = f"mass of a cluster with |z| above {testing['cluster_threshold']:g}"
             text.append(
                 f"Family-wise p-values came from the largest {statistic} in each of "
                 f"{count(testing['n_permutations'], 'resample')} of a wild bootstrap that flipped "
                 f"the signs of whole {units} residuals {self._cite('cameron2008')}"
-                + ", using the sandwich variance" * is_model
+                + ", using the sandwich variance" * (is_model and method != "patches")
                 + "."
                 + " People who shared a coefficient with few others had one sign." * are_tied
             )
@@ -188,12 +217,16 @@ class MethodsOfTests(Paragraphs):
             )
         if not context.analysis.has_p_study:
             return [*text, "No correction was made across contrasts."]
+        stated = [KINDS[kind].table for kind in context.testing.stated]
+        over = f"the stated tests ({listed(stated)})" if stated else "all measures"
         return [
             *text,
-            "A p-value for the whole study was then corrected over all measures and contrasts, by "
+            f"A p-value for the whole study was then corrected over {over} and contrasts, by "
             "the smallest family-wise p-value in each resample, with a fitted tail for each "
             f"family's largest statistics {self._cite('winkler2016')}. Results for which it was "
-            "0.05 or more were treated as exploratory.",
+            "0.05 or more were treated as exploratory"
+            + ", as were all other tests" * bool(stated)
+            + ".",
         ]
 
     def _verdicts(self) -> list[str]:

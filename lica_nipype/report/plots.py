@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from lica_nipype.analysis.contrasts import ContrastResult
 from lica_nipype.analysis.thresholds import Thresholded
 from lica_nipype.analysis.values import cluster_means
+from lica_nipype.arrays import IntArray
 from lica_nipype.figures import charts, maps
 from lica_nipype.figures import finding as finding_figure
 from lica_nipype.figures.cells import Cells
@@ -13,7 +14,7 @@ from lica_nipype.figures.data import MAP_THRESHOLD, FigureData
 from lica_nipype.report.summary import Finding
 from lica_nipype.report.wording import in_words, steps_of
 from lica_nipype.stats.design.matrix import Design
-from lica_nipype.stats.measures import KINDS, REGIONS
+from lica_nipype.stats.measures import KINDS, REGIONS, ROIS
 from lica_nipype.stats.measures.base import Measure
 
 
@@ -56,12 +57,14 @@ def plot_finding(data: FigureData, finding: Finding) -> Figure:
     row, model, kind = finding.row, data.model, KINDS[finding.row["measure"]]
     index, *others = (data.components.index(row[key]) for key in kind.keys)
     label, shown, name = data.labels[index], np.maximum(data.standard_maps[index], 0), row["name"]
+    voxels: IntArray | None
     if kind is REGIONS:
         [region] = [x for x in data.profiles[index].regions if x.label.startswith(f"{name}:")]
         values, voxels = region.values, region.voxels
     elif isinstance(kind, Measure):
         names, columns = kind.values(model, data.testing)
-        values, voxels = columns[:, names.index(name)], None
+        values = columns[:, names.index(name)]
+        voxels = model.places.voxels(name) if kind is ROIS else None
     else:
         voxels = np.flatnonzero(finding.result._values("cluster_map")[index] == row["cluster"])
         values = cluster_means(model, finding.result)[name]
@@ -70,7 +73,8 @@ def plot_finding(data: FigureData, finding: Finding) -> Figure:
         shown = np.where(shown >= second, shown, -second.clip(0))
     title = f"{label}: {kind.name}"
     if voxels is not None:
-        title = f"{label}: {row['anatomy'] if isinstance(row.get('anatomy'), str) else name}"
+        place = row["anatomy"] if isinstance(row.get("anatomy"), str) else row.get("roi", name)
+        title = f"{label}: {place}"
         shown = np.maximum(shown, MAP_THRESHOLD) * np.isin(np.arange(len(shown)), voxels)
     cells = _cells(finding.result, model.design)
     return finding_figure.plot_finding(data, title, shown, cells, values, kind.scale)

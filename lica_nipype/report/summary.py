@@ -21,6 +21,7 @@ from lica_nipype.stats.measures import KINDS
 from lica_nipype.stats.measures.base import Row
 from lica_nipype.stats.significance import ALPHA
 
+_MOST_STATED = 200
 _QUALITIES = {
     "motion": "Head motion (in mm)",
     "volumes": "The number of usable volumes",
@@ -62,7 +63,13 @@ def headline(analysis: Analysis) -> str:
     n_findings = (analysis.findings["p_study"] < ALPHA).sum()
     found = count(n_findings, "finding") if n_findings else "Nothing"
     few = f" {count(n_few, 'contrast')} had too few people for {needed}." * bool(n_few)
-    return f"{found} survived correction over the whole study.{few}"
+    over = "the tests that were stated" if analysis.testing.stated else "the whole study"
+    return f"{found} survived correction over {over}.{few}"
+
+
+def count_exploratory(analysis: Analysis) -> int:
+    """Count the results that have a family-wise p under 0.05, and are no findings."""
+    return int((~(analysis.findings["p_study"] < ALPHA)).sum()) * analysis.has_p_study
 
 
 def balance_and_flow(analysis: Analysis) -> list[str]:
@@ -155,6 +162,31 @@ def _place(analysis: Analysis, finding: Finding) -> tuple[str, ...]:
     return row["component"], row["anatomy"] if isinstance(row.get("anatomy"), str) else row["name"]
 
 
+def _in_text(analysis: Analysis, names: list[str | None]) -> dict[str, str]:
+    return {
+        component: f"the {name} network ({component})" if name else f"network {component}"
+        for component, name in zip(analysis.model.names, names, strict=True)
+    }
+
+
+def stated_tests(analysis: Analysis, names: list[str | None]) -> list[str]:
+    """Return a sentence for each test in a stated place, significant or not.
+
+    A mask of --test-region has one for each contrast: that of its strongest cluster.
+    """
+    networks, stated, text = _in_text(analysis, names), analysis.testing.stated, []
+    p_study = analysis.findings.set_index(["contrast", "name"])["p_study"].to_dict()
+    for result in analysis.contrasts.values() if stated else ():
+        tables = {kind: result._of_networks(own) for kind, own in result._named().items()}
+        rows = tables["cluster"].head(int("cluster" in stated)).to_dict("records")
+        for row in rows + tables["roi"].to_dict("records"):
+            row["p_study"] = p_study.get((result.name, row["name"]), np.nan)
+            text.append(sentence(row, result, analysis.study.design, networks))
+    if len(text) > _MOST_STATED:
+        return [f"The {len(text):,} stated tests are in the contrasts' tables."]
+    return ["The stated tests gave these results."] * bool(text) + text
+
+
 def findings_by_place(analysis: Analysis, names: list[str | None]) -> list[list[Finding]]:
     """Return the findings, the strongest first, with those about one place together.
 
@@ -163,10 +195,7 @@ def findings_by_place(analysis: Analysis, names: list[str | None]) -> list[list[
     """
     table, design = analysis.findings, analysis.study.design
     table = table[table["p_study"] < ALPHA]
-    networks = {
-        component: f"the {name} network ({component})" if name else f"network {component}"
-        for component, name in zip(analysis.model.names, names, strict=True)
-    }
+    networks = _in_text(analysis, names)
     rows: dict[tuple[str, str], Row] = {}
     places = analysis.regions.set_index("name").drop(columns=["region", "component"])
     for name in table["contrast"].unique():

@@ -9,6 +9,7 @@ import pandas as pd
 
 from lica_nipype.analysis.contrasts import ContrastResult
 from lica_nipype.phrases import number, p_with_sign
+from lica_nipype.settings import Testing
 from lica_nipype.stats.design.factors import Numeric
 from lica_nipype.stats.design.matrix import SESSION, Design
 from lica_nipype.stats.measures import KINDS
@@ -148,7 +149,7 @@ def verdict_in_words(robust: Any, caveat: Any, p_study: float = 0.0) -> str:
         return ""
     parts = [] if pd.isna(caveat) else caveat.split("; ")
     clauses = "; ".join(f"it {'was ' * part.startswith('not ')}{part}" for part in parts)
-    if p_study >= ALPHA:
+    if not p_study < ALPHA:
         return f"Exploratory: {'; '.join(filter(None, ['it may be chance', clauses]))}."
     if not robust:
         return f"Not robust: {clauses}."
@@ -180,7 +181,7 @@ def _predicate(row: Row, result: ContrastResult, design: Design) -> str:
 
 
 def sentence(row: Row, result: ContrastResult, design: Design, networks: Mapping[str, str]) -> str:
-    """State a result with its place, size, interval and `p_study`.
+    """State a result with its place, size, interval and `p_study`, and a stated test's own p.
 
     `networks` gives each component's name in running text.
     """
@@ -189,7 +190,11 @@ def sentence(row: Row, result: ContrastResult, design: Design, networks: Mapping
     if not result.summary["Omnibus"]:
         low, high = (number(row[end], size_format(row)) for end in ("ci_low", "ci_high"))
         facts.append(f"95% interval {low} to {high}")
-    facts.append(f"p_study {p_with_sign(row['p_study'])}")
+    is_stated = row["measure"] in Testing.from_options(result.summary["Testing"]).stated
+    named = {"p": "uncorrected p", "p_fwe": "family-wise p"} if is_stated else {}
+    for column, words in (named | {"p_study": "p_study"}).items():
+        if pd.notna(row[column]):
+            facts.append(f"{words} {p_with_sign(row[column])}")
     subject = KINDS[row["measure"]].subject(row, networks)
     text = f"{subject} {_predicate(row, result, design)} ({'; '.join(facts)})."
     if isinstance(partner := row.get("paired_with"), str):

@@ -14,6 +14,7 @@ from lica_nipype.errors import InputError, warn
 from lica_nipype.images.grid import Grid, Mask, needs_mesh, resample, with_surfaces
 from lica_nipype.images.reading import ImageFile, read_mask
 from lica_nipype.model.geometry import Geometry
+from lica_nipype.model.spectra import band_responses
 from lica_nipype.stages.screening import screen_volumes, screen_voxels, warn_of_kernel
 from lica_nipype.store.operators import PlannedRun
 from lica_nipype.store.reductions import RunRecord
@@ -103,6 +104,8 @@ def denoise_series(
     """
     grid, inside = mask.grid, mask.inside.copy()
     record, operator = screen_volumes(run, series, mask)
+    responses = band_responses(operator.basis, operator.kept, record.repetition_time)
+    record = replace(record, band_responses=responses.round(6).tolist())
     coordinates, mean = operator.project(series)
     mean = mean if known_mean is None else known_mean
     record, valid, level = screen_voxels(record, coordinates, mean, mask, is_brain)

@@ -12,9 +12,11 @@ from lica_nipype.model.artefacts import fast_power, judge_components
 from lica_nipype.model.assembly import ReducedScans, Workspace, fit_networks
 from lica_nipype.model.fit import Fit, FitDetails, time_courses
 from lica_nipype.model.scan_quality import sum_of_scans
+from lica_nipype.model.spectra import band_powers, log_periods, without_quality
 from lica_nipype.settings import Fitting
 from lica_nipype.stages.masking import Coverage
 from lica_nipype.stages.units import percent_per_frame
+from lica_nipype.stats.checks.differences import log_noise
 from lica_nipype.store.reductions import Reduced
 
 _SCANS_FOR_SPECTRA = 40
@@ -50,7 +52,31 @@ def estimate(
         tissues(mask, records[0].entities.get("space")),
     )
     present = None if fit.present is None else fit.present & is_covered
-    return replace(fit, artefacts=artefacts, present=present), details
+    fit = replace(fit, artefacts=artefacts, present=present)
+    return with_spectra(fit, visits, details.loadings), details
+
+
+def with_spectra(fit: Fit, visits: Sequence[Reduced], loadings: FloatArray) -> Fit:
+    """Return the fit with its `log_periods`, which are None if some visit cannot give them."""
+    records = [visit.record for visit in visits]
+    if not all(run.band_responses for record in records for run in record.usable_runs):
+        return replace(fit, log_periods=None)
+
+    def powers(index: int) -> FloatArray:
+        visit, runs = visits[index], records[index].usable_runs
+        courses = (time_courses(visit.time_courses(run), loadings[index]) for run in runs)
+        return np.sum(list(map(band_powers, courses, (x.repetition_time for x in runs))), axis=0)
+
+    responses = np.array(
+        [np.array([x.band_responses for x in y.usable_runs]).sum(0) for y in records]
+    )
+    periods = log_periods(np.array(list(parallel_map(powers, range(len(visits))))), responses)
+    if periods is not None:
+        noise = log_noise([{"level": x.mean_signal, "measures": x.measures} for x in records])
+        qualities = np.column_stack([2 * noise, np.log([len(x.eigenvalues) for x in records])])
+        networks = fit.artefacts.reasons == "" if fit.artefacts else np.ones(len(fit.active), bool)
+        periods = without_quality(periods, qualities[:, np.isfinite(qualities).all(0)], networks)
+    return replace(fit, log_periods=periods)
 
 
 def _fast_power(visits: Sequence[Reduced], loadings: FloatArray) -> FloatArray:

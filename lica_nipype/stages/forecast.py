@@ -14,7 +14,7 @@ _PYTHON = 0.2 * GB
 _RECORDS_OF_A_VISIT = 45_000
 _BYTES_OF_A_NUMBER = 11
 _BYTES_OF_A_VALUES_ROW = 75
-_CLUSTER_SECONDS = {"voxel": 0.0, "cluster-mass": 3e-9, "tfce": 6e-8}
+_CLUSTER_SECONDS = {"cluster-mass": 3e-9, "tfce": 6e-8}
 
 
 class Forecast:
@@ -84,7 +84,7 @@ class Forecast:
             n_people = len(plan.study.design.clusters) if plan.study else 0
             for contrast in plan.contrasts:
                 work = len(contrast.parts) * (3 * len(contrast.parts[0]) ** 2 - 2)
-                each = 1.5e-10 * n_people * work + _CLUSTER_SECONDS[testing.fwe_method]
+                each = 1.5e-10 * n_people * work + _CLUSTER_SECONDS.get(testing.fwe_method, 0)
                 shared += self._values * (5e-7 + 1e-8 * n_visits + each * testing.n_permutations)
             shared += 0.6 * (self._q + 4) * (not plan.settings.outputs.no_report)
             alone += 0.015 * n_visits

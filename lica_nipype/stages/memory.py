@@ -42,6 +42,7 @@ from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.design.standard import asked_contrasts
 from lica_nipype.stats.models.families import Family
 from lica_nipype.stats.models.group import GroupModel
+from lica_nipype.stats.models.places import Places
 from lica_nipype.store.operators import PlannedRun
 from lica_nipype.store.reductions import HeldReduction, VisitRecord
 
@@ -102,6 +103,7 @@ class HeldAnalysis:
     details: FitDetails
     images: Mapping[str, Files] = field(default_factory=dict)
     """Those of --check-images."""
+    places: Places | None = None
 
     @classmethod
     def of(
@@ -124,7 +126,7 @@ class HeldAnalysis:
 
     @cached_property
     def model(self) -> GroupModel:
-        return GroupModel(self.fit, self.design, self.settings.fitting)
+        return GroupModel(self.fit, self.design, self.settings.fitting, self.places)
 
     @cached_property
     def families(self) -> dict[tuple[str, str], Family]:

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lica_nipype.analysis.naming import name_maps
+from lica_nipype.images.naming import Naming
 from lica_nipype.model.artefacts import MEASURES
-from lica_nipype.settings import Settings
+from lica_nipype.settings import Testing
 from lica_nipype.stats.models.group import GroupModel
-from lica_nipype.store.fits import StoredFit
 from lica_nipype.store.names import Names
 from lica_nipype.store.writing import write_table
 
@@ -21,7 +20,7 @@ _MEANINGS = {
 }
 
 
-def write_metrics(names: Names, stored: StoredFit, model: GroupModel, settings: Settings) -> None:
+def write_metrics(names: Names, model: GroupModel, naming: Naming, testing: Testing) -> None:
     """Write `_metrics.tsv`."""
     fit, population = model.fit, model.population
     centred = population.maps - population.maps.mean(axis=1, keepdims=True)
@@ -41,10 +40,9 @@ def write_metrics(names: Names, stored: StoredFit, model: GroupModel, settings: 
     }
     if fit.present is not None:
         metrics |= {"template_r": fit.template_r, "present": np.where(fit.present, "true", "false")}
-    naming = name_maps(stored, population.maps, settings.outputs.reference_maps, settings.testing)
-    marks, judged = model.artefacts(settings.testing), fit.artefacts
+    marks, judged = model.artefacts(testing), fit.artefacts
     metrics |= {
-        "name": naming.names,
+        "name": naming.without(marks).names,
         "artefact": np.where(marks, "true", "false"),
         "artefact_reason": judged
         and [str(x) if own else None for x, own in zip(judged.reasons, marks, strict=True)],

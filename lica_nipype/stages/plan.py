@@ -6,13 +6,15 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from bids.layout import BIDSLayout
 
+from lica_nipype.analysis.naming import COMPONENT_OPTIONS
 from lica_nipype.arrays import threads
 from lica_nipype.errors import InputError, Problems, collect_warnings, warn
 from lica_nipype.files import content_absent
 from lica_nipype.images.cifti import is_series
-from lica_nipype.images.grid import Grid, SurfaceGrid, common_grid, needs_mesh, with_surfaces
+from lica_nipype.images.grid import Grid, Mask, SurfaceGrid, common_grid, needs_mesh, with_surfaces
 from lica_nipype.images.reading import ImageFile, read_mask
 from lica_nipype.images.surfaces import warn_of_wrong_mesh
 from lica_nipype.inputs.ledger.accounts import lost_visits, make_ledger, warn_of_unscanned
@@ -22,6 +24,7 @@ from lica_nipype.inputs.ledger.inventory import take_stock
 from lica_nipype.inputs.ledger.unusable import Exclusions
 from lica_nipype.inputs.maps.atlas import choose_atlas
 from lica_nipype.inputs.maps.networks import Template, check_mask, check_source, resolved
+from lica_nipype.inputs.maps.places import read_places
 from lica_nipype.inputs.maps.reference import map_names
 from lica_nipype.inputs.maps.visit_images import visit_images
 from lica_nipype.inputs.scans.discovery import Dataset, Run, discover
@@ -41,7 +44,7 @@ from lica_nipype.stages.replaced import warn_of_replacement
 from lica_nipype.stages.sizing import Size
 from lica_nipype.stats.checks.balance import check_balance
 from lica_nipype.stats.design.contrasts import Contrast
-from lica_nipype.stats.models.components import tested_components
+from lica_nipype.stats.models.components import is_number, tested_components
 from lica_nipype.stats.models.group import check_variance
 from lica_nipype.stats.parsing.expressions import parse_expression, split_name
 from lica_nipype.stats.parsing.formula import parse_formula
@@ -142,6 +145,7 @@ def make_plan(
         _check_networks,
         _check_meshes,
         _check_atlas,
+        _check_places,
     )
     for check in checks if plan.visits else ():
         with problems.gather():
@@ -188,7 +192,8 @@ def _check_texts(settings: Settings) -> None:
 def _check_options(settings: Settings) -> None:
     problems, testing, q = Problems(), settings.testing, settings.fitting.n_components
     with problems.gather():
-        tested_components(testing, MAX_COMPONENTS if q == AUTO else q)
+        if all(is_number(x) for name in COMPONENT_OPTIONS for x in getattr(testing, name)):
+            tested_components(testing, MAX_COMPONENTS if q == AUTO else q)  # Names need the fit.
     for path in TableSources(file=settings.sample.covariates).files:
         if not path.exists():
             problems.add(f"--covariates {path} does not exist. Check the path.")
@@ -269,7 +274,11 @@ def _check_meshes(plan: Plan) -> None:
     if settings.denoising.smoothing and not all(visit.stored for visit in plan.visits):
         raise needs_mesh("--smoothing", grid)
     inherited = plan.projector and plan.projector.source.mask.geometry
-    if settings.testing.fwe_method != "voxel" and plan.level == "group" and not inherited:
+    if (
+        settings.testing.fwe_method not in (AUTO, "voxel")
+        and plan.level == "group"
+        and not inherited
+    ):
         raise needs_mesh(f"--fwe-method {settings.testing.fwe_method}", grid)
 
 
@@ -294,6 +303,15 @@ def _mention_strays(plan: Plan, runs: Sequence[Run]) -> None:
 def _check_atlas(plan: Plan) -> None:
     if (atlas := plan.settings.outputs.atlas) and plan.grid:
         choose_atlas(atlas, plan.grid, plan.visits[0].record.entities.get("space"))
+
+
+def _check_places(plan: Plan) -> None:
+    """Read the stated places on the whole grid, since the analysis mask is not yet known."""
+    if plan.grid and plan.level == "group":
+        everywhere = Mask(plan.grid, np.ones(plan.grid.size, bool))
+        with collect_warnings(quietly=True):
+            space = plan.visits[0].record.entities.get("space")
+            read_places(plan.settings.testing, everywhere, space)
 
 
 def _check_names(plan: Plan) -> None:

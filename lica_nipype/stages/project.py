@@ -21,6 +21,7 @@ from lica_nipype.model.voxel_scale import unit_of
 from lica_nipype.model.whitening import WhitenedScans
 from lica_nipype.phrases import some
 from lica_nipype.settings import Fitting, Outputs
+from lica_nipype.stages.estimate import with_spectra
 from lica_nipype.stages.masking import SHARE_OF_SCANS
 from lica_nipype.stages.reduce import LEAST_COVERAGE
 from lica_nipype.stages.units import percent_gains, percent_per_frame
@@ -216,6 +217,7 @@ class Projector:
         fit = self.networks.gathered(source, found, unmixed, per_frame)
         lacking = np.bincount(fit.missing[1], minlength=unmixed.shape[2])
         testable = lacking <= (1 - SHARE_OF_SCANS) * len(visits) + 1e-9
+        fit = with_spectra(fit, visits, np.array([own.loadings for own in found]))
         return replace(fit, testable=testable, population=self._population())
 
 

@@ -15,6 +15,7 @@ from lica_nipype.analysis.findings import (
     judged_findings,
     visit_quality,
 )
+from lica_nipype.analysis.naming import by_number, name_maps
 from lica_nipype.analysis.tables import region_list
 from lica_nipype.analysis.values import Values, retested_regions
 from lica_nipype.arrays import parallel_map
@@ -27,6 +28,7 @@ from lica_nipype.inputs.ledger.accounts import (
 from lica_nipype.inputs.ledger.entries import Entry
 from lica_nipype.inputs.ledger.flow import Flow
 from lica_nipype.inputs.maps.atlas import choose_atlas
+from lica_nipype.inputs.maps.places import read_places
 from lica_nipype.inputs.maps.visit_images import visit_images
 from lica_nipype.inputs.tables.design import StudyDesign, read_design
 from lica_nipype.inputs.tables.joining import TableSources
@@ -93,7 +95,6 @@ def analyse(
             "How the networks were estimated and tested.",
             **fields,
             Settings=options,
-            Testing=settings.testing.options(),
             Tables=camel_case(asdict(tables)),
             Warnings=merged(warnings),
             Files=checksums(draft, sorted(draft.glob("**/*.nii*"))),
@@ -115,22 +116,25 @@ def _write_analysis(
     inventory: Sequence[Entry],
 ) -> dict[str, Any]:
     """Write the maps and tables, and return what the decomposition file says of them."""
-    record, mask, testing, questions = fit.record, fit.mask, settings.testing, settings.questions
+    record, mask, questions = fit.record, fit.mask, settings.questions
     lost = lost_visits(inventory, record.runs)
     study = read_design(record.visits, tables, settings.modelling, lost=lost)
     contrasts, patterns = contrasts_to_test(study.design, settings)
-    tested_components(testing, record.n_components)  # refuses bad numbers
     if study.tables and not settings.selection.participant_label:
         warn_of_unscanned(study.tables)
     is_reference = reference_visits(study, questions)
-    model = GroupModel(fit.fit, study.design, Fitting.from_options(record.options))
+    places = read_places(settings.testing, mask, space := record.entities.get("space"))
+    model = GroupModel(fit.fit, study.design, Fitting.from_options(record.options), places)
+    naming = name_maps(fit, model.population.maps, settings.outputs.reference_maps)
+    testing = by_number(settings.testing, fit, lambda: naming)
+    tested_components(testing, record.n_components)  # refuses bad numbers
     concerns = [Concern(**x) for x in record.concerns] + check_model(
         model, contrasts, record.visits
     )
     warn_of_variance(testing)
     warn_of_artefacts(model.fit, testing)
     write_population(names, mask, model.population, settings.outputs.write_variances)
-    atlas = choose_atlas(settings.outputs.atlas, mask.grid, space := record.entities.get("space"))
+    atlas = choose_atlas(settings.outputs.atlas, mask.grid, space)
     images = visit_images(study, questions.check_images, mask.grid, space)
 
     def answer(contrast: Contrast) -> _Answer:
@@ -161,7 +165,9 @@ def _write_analysis(
     write_tables.write_values(names, Values(model, testing, means, retested))
     for pattern in patterns:
         write_prediction(names, mask, model, pattern, testing)
-    write_metrics(names, fit, model, settings)
+    write_metrics(names, model, naming, testing)
+    if testing.stated:
+        write_tables.write_places(names, places)
     write_tables.write_visit_tables(names, model, study, record.units)
     write_people.write_participants(names, study.design, quality[MOTION])
     if is_reference is not None:
@@ -174,6 +180,7 @@ def _write_analysis(
         "Dropout": write_people.write_dropout(names, came, quality, model, testing),
         "Imbalances": write_people.write_balance(names, model, contrasts, record.visits, quality),
         "Flow": write_people.write_flow(names, flow.table()),
+        "Testing": testing.options(),
         "Checks": checks.record,
         "Atlas": atlas and atlas.source,
         "Contrasts": [each.summary for each in answers],

@@ -23,9 +23,11 @@ from lica_nipype.settings import Testing
 from lica_nipype.stats.measures import KINDS
 from lica_nipype.stats.models.components import excluded_components
 from lica_nipype.stats.models.group import GroupModel
+from lica_nipype.stats.models.places import Places
+from lica_nipype.store.arrays import as_arrays, write_arrays
 from lica_nipype.store.fits import FitRecord
 from lica_nipype.store.names import Names
-from lica_nipype.store.writing import write_lines, write_numbered, write_table
+from lica_nipype.store.writing import write_lines, write_numbered, write_sidecar, write_table
 
 
 def write_visit_tables(names: Names, model: GroupModel, study: StudyDesign, units: str) -> None:
@@ -77,14 +79,21 @@ def write_regions(names: Names, mask: Mask, model: GroupModel, table: pd.DataFra
         )
 
 
+def write_places(names: Names, places: Places) -> None:
+    """Keep the places that were stated, so that the analysis opens without the user's files."""
+    write_arrays(names.group("places"), **as_arrays(places))
+    write_sidecar(names.group("places"), "The places of --rois and --test-region, on the mask.")
+
+
 def write_findings(names: Names, findings: pd.DataFrame) -> None:
     """Write the table of significant results."""
     write_table(
         names.group("findings"),
         findings,
         "A row for each result with p_fwe under 0.05, the strongest first. p_fwe is corrected over "
-        "one measure under one contrast, and p_study over every measure and contrast of the run. "
-        "A row whose p_study is 0.05 or more is exploratory. Without resampling there are no rows. "
+        "one measure under one contrast, and p_study over every measure and contrast of the run "
+        "or, if places were stated, over the stated tests alone. A row whose p_study is 0.05 or "
+        "more, or n/a, is exploratory. Without resampling there are no rows. "
         "A result is robust if it passed every check that could be made, and caveat names the "
         "checks that it failed or that could not be made, and what --check-images showed.",
     )

@@ -67,18 +67,23 @@ class Sandwich:
         """Each cluster's share of the variance of the effects."""
         return self.clusters.sum(np.vecdot(self.weights, self.weights)) / self.n_rows
 
+    @property
+    def null_basis(self) -> FloatArray:
+        """(scans, p) the basis without the contrast's directions. It spans the null model."""
+        return self.basis - self.weights @ (self.weights.T @ self.basis)
+
+    def unwhitened(self, weights: FloatArray) -> FloatArray:
+        """Turn weights (scans, k) on whitened data into weights (k, scans) on the data."""
+        return self.subjects.whiten(weights, *self.variances).T
+
     @cached_property
     def _operators(self) -> tuple[FloatArray, Any, FloatArray | None]:
         """Three matrices: data to effects and coefficients, data to scores, coefficients to scores.
 
         For few people the second includes the third, and the first gives the effects only.
         """
-
-        def unwhitened(weights: FloatArray) -> FloatArray:
-            return self.subjects.whiten(weights, *self.variances).T
-
-        effects, fitting = unwhitened(self.weights), unwhitened(self.basis)
-        scoring = self.clusters.summing(unwhitened(self.adjusted))
+        effects, fitting = self.unwhitened(self.weights), self.unwhitened(self.basis)
+        scoring = self.clusters.summing(self.unwhitened(self.adjusted))
         fitted = self.leverage.reshape(-1, len(fitting))
         if len(self.clusters) <= _DENSE_UP_TO:
             return effects.astype(np.float32), (scoring - fitted @ fitting).astype(np.float32), None

@@ -9,6 +9,8 @@ ALPHA = 0.05
 SMALLEST_P = float(np.finfo(np.float32).tiny)
 # Not 5%: some room is left for outlying people who vary more than the working model says.
 _LEAST_SIZE = 0.04
+CHI_SQUARED = 1e9
+"""With this many denominator degrees of freedom, an F test is a chi-square test."""
 _N_ANGLES = 64
 _STEP = 0.004
 _KNOTS = np.expm1(np.arange(0, 12, _STEP))

@@ -14,7 +14,10 @@ from lica_nipype.files import MAX_RECORD_BYTES, read_json
 from lica_nipype.images.reading import ImageFile
 from lica_nipype.labels import parse_entities
 from lica_nipype.phrases import some
+from lica_nipype.settings import Testing
+from lica_nipype.stats.models.places import Places
 from lica_nipype.store import upgrades
+from lica_nipype.store.arrays import from_arrays, read_arrays
 from lica_nipype.store.drafts import sole_use
 from lica_nipype.store.fits import StoredFit
 from lica_nipype.store.keys import fingerprint
@@ -67,6 +70,7 @@ class StoredAnalysis(StoredResult):
     """The decomposition file as it was written."""
     identity: str | None
     """Its fingerprint when the analysis was opened."""
+    places: Places
 
     record = property(lambda self: self.description)
 
@@ -82,8 +86,12 @@ class StoredAnalysis(StoredResult):
             check_version(content := read_json(path, MAX_RECORD_BYTES), path)
             stored = StoredFit.beside(path)
             _ = stored.fit, stored.mask
-        description = from_camel_case(Description, upgrades.description(content))
-        return cls(stored, description, content, identity)
+            description = from_camel_case(Description, upgrades.description(content))
+            places = Places()
+            if Testing.from_options(description.testing).stated:
+                arrays = read_arrays(stored.names.group("places"))
+                places = from_arrays(Places, arrays | {"labels": arrays["labels"].tolist()})
+        return cls(stored, description, content, identity, places)
 
     @contextmanager
     def _reading(self, path: Path) -> Iterator[None]:

@@ -41,6 +41,7 @@ GROUP = {
     "decomposition": "desc-{desc}_decomposition.json",
     "model": "desc-{desc}_model.npz",
     "surfaces": "desc-{desc}_surfaces.npz",
+    "places": "desc-{desc}_places.npz",
     "unmixed": "desc-{desc}_unmixed.npy",
     "metrics": "desc-{desc}_metrics.tsv",
     "design": "desc-{desc}_design.tsv",

@@ -50,6 +50,8 @@ class RunRecord:
     excluded: str | None = None
     effective_frames: float | None = None
     """The effective number of frames of network signal left; None in format version 1."""
+    band_responses: list[list[float]] | None = None
+    """How denoising moved power between frequency bands; None before format version 5."""
     is_denoised: bool = False
     """Whether another pipeline had denoised the run."""
     bad_volumes: list[int] = field(default_factory=list)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from lica_nipype.errors import InputError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 Record = TypeVar("Record")
 

@@ -7,7 +7,7 @@ from typing import Any
 from nipype import IdentityInterface, Node
 
 from lica_nipype.errors import InputError
-from lica_nipype.settings import NETWORKS, SETTINGS, SURFACES, Settings
+from lica_nipype.settings import CHOICE_OR_FILE, NETWORKS, SETTINGS, SURFACES, Settings
 from lica_nipype.stages.sizing import Needs
 from lica_nipype.store.dataset import check_ours
 
@@ -17,12 +17,13 @@ PathLike = str | os.PathLike[str]
 def settings_from(options: dict[str, Any]) -> Settings:
     """Check the options. Paths are made absolute, since each node runs in a folder of its own."""
     absolute = {}
-    kinds = "FILE", "DIR", NETWORKS, SURFACES
+    kinds = "FILE", "DIR", NETWORKS, SURFACES, CHOICE_OR_FILE
     for name in (k for k, x in SETTINGS.items() if x.metavar in kinds and k in options):
         paths = options[name] if isinstance(options[name], list | tuple) else [options[name]]
         if not all(isinstance(path, str | os.PathLike | None) for path in paths):
             raise InputError(f"{name} is not a path. Save the table or image, and give its file.")
-        absolute[name] = [Path(path).expanduser().absolute() for path in paths if path] or None
+        if options[name] not in SETTINGS[name].choices:
+            absolute[name] = [Path(path).expanduser().absolute() for path in paths if path] or None
     return Settings.from_options(options | absolute)
 
 

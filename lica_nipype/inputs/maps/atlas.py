@@ -22,40 +22,51 @@ def choose_atlas(given: str | None, grid: Grid, space: str | None) -> Atlas | No
     """Return the atlas of --atlas or else AAL, or None if it does not fit the data's space."""
     if not given:
         return aal() if mni_space(grid, space) else None
-    file = ImageFile.open(path := Path(given))
-    if (
-        isinstance(grid, SurfaceGrid)
-        and isinstance(file.grid, VolumeGrid)
-        and mni_space(grid, space)
-    ):
-        space = mni_space(grid, space)
-    else:
-        remedy = "Give a NIfTI atlas for volumes, or a dlabel file with the data's grayordinates"
-        check_resamplable(file.grid, f"--atlas {path}", grid, "the scans", remedy)
+    file, other = open_places(path := Path(given), "--atlas", grid, space)
+    atlas = read_atlas(file, "--atlas")
+    if other:
+        warn(f"--atlas {path.name} is in space {other}, and the data in {space}. It names nothing.")
+    return None if other else atlas
+
+
+def open_places(
+    path: Path, option: str, grid: Grid, space: str | None
+) -> tuple[ImageFile, str | None]:
+    """Open an image that can be laid over the data, and return its space if that is not theirs."""
+    file = ImageFile.open(path)
+    is_volume_on_surface = isinstance(grid, SurfaceGrid) and isinstance(file.grid, VolumeGrid)
+    if is_volume_on_surface and mni_space(grid, space):
+        return file, other_space(path, mni_space(grid, space))
+    remedy = "Give a NIfTI image for volumes, or a CIFTI file with the data's grayordinates"
+    check_resamplable(file.grid, f"{option} {path}", grid, "the scans", remedy)
+    return file, other_space(path, space)
+
+
+def read_atlas(file: ImageFile, option: str, name_of_a_mask: str = "") -> Atlas:
+    """Read a label image and its names. One with a single label may get `name_of_a_mask`."""
     values = np.nan_to_num(file.read(first=1)[0])
     is_whole = np.abs(values - np.rint(values)).max() < 1e-3 and np.abs(values).max() <= MAX_LABEL
     if file.n_volumes != 1 or not is_whole or not values.any():
         raise InputError(
-            f"--atlas {path} is not one image of whole-number labels. Give such an image, and not "
-            "probability maps."
+            f"{option} {file.path} is not one image of whole-number labels. Give such an image, "
+            "and not probability maps."
         )
     labels = np.rint(values).astype(np.int32)
-    names = _names(file, set(np.unique(labels).tolist()) - {0})
-    if other := other_space(path, space):
-        warn(f"--atlas {path.name} is in space {other}, and the data in {space}. It names nothing.")
-        return None
-    return Atlas(file.grid, labels, names, path.name)
+    used = np.setdiff1d(labels, 0).tolist()
+    names = _names(file, used, option, name_of_a_mask if len(used) == 1 else "")
+    return Atlas(file.grid, labels, names, file.path.name)
 
 
-def _names(file: ImageFile, used: set[int]) -> dict[int, str]:
+def _names(file: ImageFile, used: list[int], option: str, default: str) -> dict[int, str]:
     table = sidecar(file.path).with_suffix(".tsv")
     if table.is_file():
         names = listed_names(table, needs_index=True)
     else:
         names = label_names(file.path) if isinstance(file.grid, SurfaceGrid) else {}
-    if lacking := sorted(label for label in used if not names.get(label)):
+    names = {label: names.get(label) or default for label in used}
+    if lacking := [label for label in used if not names[label]]:
         raise InputError(
-            f"--atlas {file.path} has labels without a name: {some(lacking)}. Give {table} a row "
+            f"{option} {file.path} has labels without a name: {some(lacking)}. Give {table} a row "
             "for each, in the columns index and name."
         )
-    return {label: names[label] for label in used}
+    return names

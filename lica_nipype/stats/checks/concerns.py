@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from lica_nipype.errors import warn
+from lica_nipype.labels import networks_in
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Concern:
 
     def touches(self, name: str) -> bool:
         """Return whether it bears on the networks of a result, such as IC01_R2."""
-        return not self.networks or not set(self.networks).isdisjoint(name.split("_"))
+        return not self.networks or not set(self.networks).isdisjoint(networks_in(name))
 
 
 def raised(concerns: Iterable[Concern]) -> list[Concern]:

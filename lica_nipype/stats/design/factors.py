@@ -11,6 +11,7 @@ import numpy as np
 
 from lica_nipype.arrays import FloatArray, IntArray
 from lica_nipype.errors import InputError
+from lica_nipype.phrases import some
 
 
 def _number(text: str) -> float:
@@ -78,12 +79,19 @@ class Categorical:
     codes: IntArray
 
     @classmethod
-    def of(cls, name: str, labels: list[str], reference: str | None) -> "Categorical":
-        """Code the labels, with the levels sorted as text, or by value when all are numbers."""
+    def of(
+        cls, name: str, labels: list[str], reference: str | None, order: Sequence[str] = ()
+    ) -> "Categorical":
+        """Code the labels. Without an `order`, levels are sorted, as numbers if all are."""
         levels = sorted(set(labels))
         if all(math.isfinite(_number(level)) for level in levels):
             levels.sort(key=_number)
-        if reference is not None:
+        if order:
+            listed = [levels[_find_level(name, levels, written)] for written in order]
+            if odd := [level for level in levels if listed.count(level) != 1]:
+                raise InputError(f"levels= must hold each level of {name} once, and so {some(odd)}")
+            levels = listed
+        elif reference is not None:
             levels.insert(0, levels.pop(_find_level(name, levels, reference)))
         numbers = {level: number for number, level in enumerate(levels)}
         return cls(name, tuple(levels), np.array([numbers[label] for label in labels]))

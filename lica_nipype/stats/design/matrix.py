@@ -115,10 +115,12 @@ class Design:
             values = column.to_numpy(float)
             return Numeric.of(name, values, self._mean(values), is_time=name == self.formula.time)
         labels = [f"{value:.15g}" if numeric else str(value) for value in column]
+        order = self.formula.orders.get(name, ())
         try:
-            return Categorical.of(name, labels, self.formula.categorical.get(name))
+            return Categorical.of(name, labels, self.formula.categorical.get(name), order)
         except InputError as error:
-            raise InputError(f"--formula: {error}. Choose one of them as ref.") from None
+            remedy = "List those that are analysed" if order else "Choose one of them as ref"
+            raise InputError(f"--formula: {error}. {remedy}.") from None
 
     def _mean(self, values: FloatArray) -> float:
         return float(self.subjects.mean(values).mean())

@@ -8,7 +8,7 @@ from itertools import compress
 
 from lica_nipype.arrays import FloatArray
 from lica_nipype.settings import Testing
-from lica_nipype.stats.measures import clusters, connectivity, regions, strength
+from lica_nipype.stats.measures import clusters, connectivity, regions, rois, spectrum, strength
 from lica_nipype.stats.measures.base import Kind, Measure
 from lica_nipype.stats.models.group import GroupModel
 
@@ -16,6 +16,8 @@ MEASURES: tuple[Measure, ...] = (
     REGIONS := regions.Regions(),
     strength.Strength(),
     connectivity.Connectivity(),
+    ROIS := rois.Rois(),
+    spectrum.Spectrum(),
 )
 CLUSTERS = clusters.Clusters()
 KINDS: dict[str, Kind] = {kind.name: kind for kind in (*MEASURES, CLUSTERS)}
@@ -23,8 +25,9 @@ KINDS: dict[str, Kind] = {kind.name: kind for kind in (*MEASURES, CLUSTERS)}
 
 
 def measured(model: GroupModel, testing: Testing) -> dict[Measure, tuple[list[str], FloatArray]]:
-    """Return the names and values of each measure that the fit has."""
-    return {kind: own for kind in MEASURES if (own := kind.values(model, testing))[0]}
+    """Return the names and values of each measure that is asked for and that the fit has."""
+    asked = (kind for kind in MEASURES if kind.is_asked(testing))
+    return {kind: own for kind in asked if (own := kind.values(model, testing))[0]}
 
 
 def of_networks(model: GroupModel, testing: Testing) -> dict[Measure, dict[str, FloatArray]]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lica_nipype.arrays import BoolArray, FloatArray
+from lica_nipype.labels import networks_in
 from lica_nipype.settings import Testing
 from lica_nipype.stats.design.contrasts import Contrast
 from lica_nipype.stats.models.families import (
@@ -47,6 +48,11 @@ class Kind:
     """The columns that say which networks a row is of."""
 
     @property
+    def title(self) -> str:
+        """Its name at the head of a column, before "of"."""
+        return self.name.capitalize()
+
+    @property
     def columns(self) -> list[str]:
         return [*self.keys, *STATISTICS]
 
@@ -70,6 +76,10 @@ class Measure(Kind, ABC):
     def values(self, model: GroupModel, testing: Testing) -> tuple[list[str], FloatArray]:
         """Return names, such as IC01 or IC01_IC02, and the values (modelled scans, names)."""
 
+    def is_asked(self, testing: Testing) -> bool:
+        """Return whether these settings ask for the measure."""
+        return True
+
     def in_methods(self, testing: Testing) -> str:
         """Return the `quantity` as these settings make it."""
         return self.quantity
@@ -80,12 +90,18 @@ class Measure(Kind, ABC):
 
     def test(self, model: GroupModel, contrast: Contrast, testing: Testing) -> Family | None:
         """Test the values that hold a chosen network, with intervals that allow for shrinkage."""
-        family = self._test(model, contrast, testing)
-        if family and not (contrast.is_level or model.fit.is_from_before_format_4):
-            low, high = family.table["ci_low"], family.table["ci_high"]
-            family.table["ci_low"] = np.minimum(low, low / LEAST_READ)
-            family.table["ci_high"] = np.maximum(high, high / LEAST_READ)
+        family = self._test(model, contrast, testing) if self.is_asked(testing) else None
+        if family:
+            allow_for_shrinkage(family.table, model, contrast)
         return family
+
+    def _observed(self, model: GroupModel, contrast: Contrast, n_values: int) -> BoolArray:
+        """Mark the values that enough of the contrast's scans have."""
+        return np.ones(n_values, bool)
+
+    def _heading(self, model: GroupModel, names: list[str]) -> dict[str, list[str]]:
+        """Return the columns that come before the statistics."""
+        return {key: [networks_in(x)[place] for x in names] for place, key in enumerate(self.keys)}
 
     def _test(self, model: GroupModel, contrast: Contrast, testing: Testing) -> Family | None:
         names, values = self.values(model, testing)
@@ -94,8 +110,15 @@ class Measure(Kind, ABC):
             own = list(compress(names, chosen))
             return measure_family(values[:, chosen], own, model.design, contrast, testing)
 
-        marks = model.are_tested(names, testing), model.hold_artefacts(names, testing)
-        family = with_artefacts_apart(test, *marks)
-        for place, column in enumerate(self.keys):
-            family.table.insert(place, column, [name.split("_")[place] for name in family.names])
+        chosen = model.are_tested(names, testing) & self._observed(model, contrast, len(names))
+        family = with_artefacts_apart(test, chosen, model.hold_artefacts(names, testing))
+        for place, column in enumerate(self._heading(model, family.names).items()):
+            family.table.insert(place, *column)
         return family
+
+
+def allow_for_shrinkage(table: pd.DataFrame, model: GroupModel, contrast: Contrast) -> None:
+    """Widen the intervals of a difference, in place. An earlier release's fit keeps its own."""
+    if not (contrast.is_level or model.fit.is_from_before_format_4):
+        table["ci_low"] = np.minimum(table["ci_low"], table["ci_low"] / LEAST_READ)
+        table["ci_high"] = np.maximum(table["ci_high"], table["ci_high"] / LEAST_READ)

@@ -14,7 +14,7 @@ from lica_nipype.stats.models.linear import MapTest
 from lica_nipype.stats.resampling.clustering import label_clusters
 from lica_nipype.stats.significance import ALPHA, critical_value
 
-_TAIL_POWERS = {"voxel": 2.0, "cluster-mass": 0.5, "tfce": 0.5}
+_TAIL_POWERS = {"cluster-mass": 0.5, "tfce": 0.5}
 
 
 def cluster_family(
@@ -38,14 +38,19 @@ def cluster_family(
     if test.maxima is not None:
         p_fwe[:] = test.p_fwe
     found, numbers, count = [], np.zeros(test.p.shape, np.int32), 0
-    for component, z in enumerate(test.cluster_z):
-        chosen = (np.abs(z) > settings.cluster_threshold) | (p_fwe[component] < ALPHA)
+    in_clusters = (np.abs(test.cluster_z) > settings.cluster_threshold) | (p_fwe < ALPHA)
+    if settings.region_file:  # A stated test is reported even if it found nothing.
+        sizes = np.abs(test.cluster_z) if test.resampled is None else test.resampled
+        sizes = sizes * ~model.artefacts(settings)[:, None]
+        in_clusters.flat[sizes.argmax()] |= sizes.any()
+    for component, (z, chosen) in enumerate(zip(test.cluster_z, in_clusters, strict=True)):
         if isinstance(neighbours, Geometry):
             voxels, labels = label_clusters(z, chosen, neighbours)
         else:
             voxels = np.flatnonzero(chosen)
             labels = 2 * neighbours[voxels] + (z[voxels] > 0)
-        order = np.lexsort((-np.abs(z[voxels]), np.nan_to_num(p_fwe[component, voxels])))
+        heights = (test.z[component] if settings.fwe_method == "patches" else z) * np.sign(z)
+        order = np.lexsort((-heights[voxels], np.nan_to_num(p_fwe[component, voxels])))
         _, first, own, sizes = np.unique_all(labels[order])
         found.append(np.array([np.full(len(first), component), voxels[order][first], sizes]))
         numbers[component, voxels[order]] = count + own + 1
@@ -68,7 +73,10 @@ def cluster_family(
     heading = pd.DataFrame({"component": np.array(model.names)[components], "size": sizes[order]})
     table = pd.concat([heading, locate(peaks), pd.DataFrame(statistics)], axis=1)
     resampled = np.empty(0) if test.resampled is None else test.resampled[at]
-    power, is_artefact = _TAIL_POWERS[settings.fwe_method], model.artefacts(settings)[components]
+    power, is_artefact = (
+        _TAIL_POWERS.get(settings.fwe_method, 2.0),
+        model.artefacts(settings)[components],
+    )
     names = cluster_names(contrast, table)
     family = Family(table, names, resampled, test.maxima, power, is_artefact=is_artefact)
     return family, np.append(0, np.argsort(order) + 1).astype(np.int32)[numbers], peaks

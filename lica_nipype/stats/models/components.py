@@ -1,5 +1,9 @@
 """Which components are tested, which are left out, and which count as artefacts."""
 
+import re
+from collections.abc import Sequence
+from itertools import combinations
+
 import numpy as np
 
 from lica_nipype.arrays import BoolArray
@@ -10,15 +14,37 @@ from lica_nipype.phrases import some
 from lica_nipype.settings import Testing
 
 
+def is_number(written: str) -> bool:
+    """Return whether a component is written as 3 or IC03, and not by its network's name."""
+    return bool(re.fullmatch(r"(?i)(IC)?[-+]?[0-9.]+", written.strip()))
+
+
 def chosen_components(
     written: tuple[str, ...], q: int, option: str = "--test-components"
 ) -> list[int]:
     """Return the indices of components written as 3 or IC03, in order and each once."""
-    digits = [text.upper().removeprefix("IC") for text in written]
+    digits = [text.strip().upper().removeprefix("IC") for text in written]
     for text, number in zip(written, digits, strict=True):
         if not (number.isdecimal() and len(number) < 6 and 1 <= int(number) <= q):
             raise InputError(f"{option} {text}: give numbers from 1 to {q}.")
     return sorted({int(number) - 1 for number in digits})
+
+
+def components_called(written: str, names: Sequence[str | None]) -> list[int]:
+    """Return the components whose name holds these words, in any case and with any separators.
+
+    So "frontoparietal network" fits "left frontoparietal" and "right frontoparietal".
+    """
+
+    def words(text: str) -> list[str]:
+        return [x for x in re.findall(r"[^\W_]+", text.casefold()) if x != "network"]
+
+    def fits(own: list[str]) -> bool:
+        spans = combinations(range(len(own) + 1), 2)
+        return any("".join(own[start:stop]) == wanted for start, stop in spans)
+
+    wanted = "".join(words(written))
+    return [index for index, name in enumerate(names) if name and fits(words(name)[:20])]
 
 
 def excluded_components(settings: Testing, q: int) -> list[int]:
@@ -50,7 +76,7 @@ def marked_artefacts(fit: Fit, settings: Testing) -> BoolArray:
 
 
 def warn_of_artefacts(fit: Fit, settings: Testing) -> None:
-    """Warn if components that were asked for by number, or all that are tested, are artefacts."""
+    """Warn if components that were asked for, or all that are tested, are artefacts."""
     marks = marked_artefacts(fit, settings)
     tested, names = tested_components(settings, len(marks)), component_names(len(marks))
     marked = [names[index] for index in tested if marks[index]]

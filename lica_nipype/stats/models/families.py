@@ -37,6 +37,8 @@ class Family:
     """The rows of artefacts, which were corrected among themselves and cannot be findings."""
     voxels: Mapping[str, IntArray] = field(default_factory=dict)
     """The indices in the mask of each significant cluster's voxels, by the cluster's name."""
+    counts: bool = True
+    """Whether `p_study` covers it. If the user stated places, only the stated families count."""
 
     def of_networks(self) -> "Family":
         """Return the family without the rows of artefacts."""

@@ -45,11 +45,12 @@ def findings_table(families: Mapping[tuple[str, str], Family]) -> pd.DataFrame:
     ]
     if not resampled:
         return pd.DataFrame(columns=COLUMNS)
-    null = np.max([surprise(own[1:], own, x.tail_power) for _, x, own in resampled], axis=0)
+    counted = [surprise(own[1:], own, x.tail_power) for _, x, own in resampled if x.counts]
     parts = []
     for (contrast, measure), family, maxima in resampled:
         observed = surprise(family.statistics, maxima, family.tail_power)
-        p_study = np.maximum(family_wise_p(observed, null), family.table["p_fwe"])
+        p_study = family_wise_p(observed, np.max(counted, axis=0)) if family.counts else np.nan
+        p_study = np.maximum(p_study, family.table["p_fwe"])
         part = family.table.assign(
             contrast=contrast, measure=measure, name=family.names, p_study=p_study, order=-observed
         )

@@ -1,18 +1,21 @@
 """Tests and predictions for a fit under one design. None of them needs a new fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
+from typing import Self
 
 import numpy as np
 
 from lica_nipype.arrays import BoolArray, FloatArray, IntArray, Selected
 from lica_nipype.errors import InputError, warn
-from lica_nipype.labels import component_names
+from lica_nipype.labels import component_names, networks_in
 from lica_nipype.model.fit import Fit
 from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.population import Population, estimate_population
+from lica_nipype.model.variances import voxel_blocks
 from lica_nipype.model.voxel_scale import unit_of
 from lica_nipype.settings import Fitting, Testing
 from lica_nipype.stats.design.contrasts import Contrast, scan_shares
@@ -23,6 +26,7 @@ from lica_nipype.stats.models.components import (
     tested_components,
 )
 from lica_nipype.stats.models.linear import Estimate, LinearModel, MapTest
+from lica_nipype.stats.models.places import Places
 from lica_nipype.stats.models.regions import RegionTests, is_absent_at_baseline
 
 _WORTH_A_WARNING = 0.01
@@ -52,8 +56,11 @@ def warn_of_variance(settings: Testing) -> None:
 class GroupModel:
     """A fit under a design. It tests the maps, and has what the measures need."""
 
-    def __init__(self, fit: Fit, design: Design, settings: Fitting) -> None:
+    def __init__(
+        self, fit: Fit, design: Design, settings: Fitting, places: Places | None = None
+    ) -> None:
         self.fit, self.design, self.settings = fit, design, settings
+        self.places, self._means = places or Places(), dict[int, FloatArray]()
         self.is_signal = settings.map_scale == "signal"
         self.scales = fit.signal_scales if self.is_signal else np.ones_like(fit.signal_scales)
         """(scans, q) the factors that take the fit's maps to the map scale."""
@@ -64,6 +71,21 @@ class GroupModel:
         factors = (self.scales, self.unit) if self.is_signal else ()
         self.maps = Selected(fit.unmixed, design.rows, *factors)
         self.names = component_names(fit.unmixed.shape[1])
+
+    def with_places(self, places: Places) -> Self:
+        """Return the model with other places. What it has estimated is kept."""
+        other = copy(self)
+        other.places, other._means = places, {}
+        return other
+
+    def means_in_places(self, component: int) -> FloatArray:
+        """Return one network's mean (modelled scans, places) in each of the user's places."""
+        if component not in self._means:
+            averaging = self.places.averaging(self.maps.shape[2])
+            own = (x for x in voxel_blocks(self.maps) if averaging[:, x].nnz)
+            parts = [self.maps[:, component, x] @ averaging[:, x].T for x in own]
+            self._means[component] = np.sum(parts, axis=0)
+        return self._means[component]
 
     def on_map_scale(self, maps: FloatArray, scan: int) -> FloatArray:
         """Take one scan's maps (q, voxels) from the fit's scale to the one that was asked for."""
@@ -76,7 +98,7 @@ class GroupModel:
     def hold_artefacts(self, names: Sequence[str], settings: Testing) -> BoolArray:
         """Mark the names, such as IC01_IC02 or IC01_R1, that hold an artefact."""
         marked = set(compress(self.names, self.artefacts(settings)))
-        return np.array([not marked.isdisjoint(name.split("_")) for name in names], bool)
+        return np.array([not marked.isdisjoint(networks_in(name)) for name in names], bool)
 
     @cached_property
     def population(self) -> Population:
@@ -95,7 +117,8 @@ class GroupModel:
 
     @cached_property
     def _linear_model(self) -> LinearModel:
-        return LinearModel(self.maps, self.design, self.population.variances)
+        to_signal = None if self.is_signal else self.fit.signal_scales[self.design.rows]
+        return LinearModel(self.maps, self.design, self.population.variances, to_signal)
 
     @cached_property
     def region_tests(self) -> RegionTests | None:
@@ -118,10 +141,17 @@ class GroupModel:
         assert regions
         return regions.count(self._observed(contrast)) >= LEAST_OF_A_REGION * regions.sizes
 
+    def observed_places(self, contrast: Contrast) -> BoolArray:
+        averaging = self.places.averaging(self.maps.shape[2])
+        return averaging @ self._observed(contrast) >= LEAST_OF_A_REGION
+
     def _tested_voxels(self, contrast: Contrast, settings: Testing) -> BoolArray:
         region = np.zeros_like(self.fit.active)
         chosen = tested_components(settings, len(region))
         region[chosen] = self.fit.active[chosen] if settings.test_region == "active" else True
+        if settings.region_file:
+            assert self.places.region is not None
+            region &= self.places.region
         return region & self._observed(contrast)
 
     def warn_of_untested(self, contrasts: Sequence[Contrast]) -> None:
@@ -134,15 +164,11 @@ class GroupModel:
             )
         if tests := self.region_tests:
             self._warn_of_regions(tests, contrasts)
+        _warn_of_lacking("places of --rois", self.places.names, self.observed_places, contrasts)
 
     def _warn_of_regions(self, tests: RegionTests, contrasts: Sequence[Contrast]) -> None:
         names = np.array(tests.names, str)
-        lost = {c.name: names[~self.observed_regions(c)] for c in contrasts}
-        if listed := [f"{', '.join(own)} in {name}" for name, own in lost.items() if len(own)]:
-            warn(
-                "Some regions are not tested, because too many of the scans compared lack part of "
-                f"them: {'; '.join(listed)}. Look at coverage in the QC table."
-            )
+        _warn_of_lacking("regions", tests.names, self.observed_regions, contrasts)
         if len(absent := names[is_absent_at_baseline(tests.loadings, self.design)]):
             warn(
                 f"These regions are all but absent at baseline: {', '.join(absent)}. Their effects "
@@ -155,6 +181,7 @@ class GroupModel:
 
     def test(self, contrast: Contrast, settings: Testing, geometry: Geometry | None) -> MapTest:
         """Test a contrast at every voxel. Tests of clusters need the voxels' `geometry`."""
+        settings = settings.with_method(geometry is not None)
         if settings.n_permutations and settings.fwe_method != "voxel" and geometry is None:
             raise InputError(
                 f"--fwe-method {settings.fwe_method} needs to know which voxels are neighbours, "
@@ -173,8 +200,22 @@ class GroupModel:
         q = len(self.names)
         chosen = {self.names[index] for index in tested_components(settings, q)}
         excluded = {self.names[index] for index in excluded_components(settings, q)}
-        networks = (set(name.split("_")) for name in names)
+        networks = (set(networks_in(name)) for name in names)
         return np.array([bool(own & chosen and not own & excluded) for own in networks], bool)
+
+
+def _warn_of_lacking(
+    what: str,
+    names: list[str],
+    observed: Callable[[Contrast], BoolArray],
+    contrasts: Sequence[Contrast],
+) -> None:
+    lost = {c.name: list(compress(names, ~observed(c))) for c in contrasts}
+    if listed := [f"{', '.join(own)} in {name}" for name, own in lost.items() if own]:
+        warn(
+            f"Some {what} are not tested, because too many of the scans compared lack part of "
+            f"them: {'; '.join(listed)}. Look at coverage in the QC table."
+        )
 
 
 def too_predicted(

@@ -12,11 +12,10 @@ from lica_nipype.settings import Testing
 from lica_nipype.stats import significance
 from lica_nipype.stats.design.contrasts import Contrast
 from lica_nipype.stats.design.matrix import Design
+from lica_nipype.stats.resampling.clustering import cluster_heights
 from lica_nipype.stats.resampling.family_wise import FamilyWise
 from lica_nipype.stats.sandwich import Sandwich, lower_triangle, wald
-from lica_nipype.stats.significance import NormalScores
-
-_CHI_SQUARED = 1e9  # With this many denominator degrees of freedom, an F test is a chi-square test.
+from lica_nipype.stats.significance import CHI_SQUARED, NormalScores
 
 
 @dataclass(frozen=True)
@@ -62,9 +61,11 @@ class MapTest(Estimate):
     region : numpy.ndarray of bool
         The voxels that were tested in each component.
     cluster_z : numpy.ndarray
-        The map that clusters are formed from: `z`, or the sandwich z if cluster mass was resampled.
+        The map that clusters are formed from. It is `z`, except that cluster mass takes the
+        sandwich z, and patches take the greater of that and the best patch's.
     resampled : numpy.ndarray or None
-        The observed value of the statistic that was resampled: |z|, cluster mass or TFCE.
+        The observed value of the statistic that was resampled: a voxel's |z|, the best patch's in
+        its cluster, cluster mass or TFCE.
     maxima : numpy.ndarray of shape (resamples,) or None
         The largest value of that statistic in each resample, over the components that are networks.
     are_tied : bool
@@ -84,8 +85,11 @@ class MapTest(Estimate):
 class LinearModel:
     """A linear model of `maps` (scans, q, voxels), with `variances` as the working covariance."""
 
-    def __init__(self, maps: Stack, design: Design, variances: Variances) -> None:
-        self.maps, self.design, self.variances = maps, design, variances
+    def __init__(
+        self, maps: Stack, design: Design, variances: Variances, to_signal: FloatArray | None = None
+    ) -> None:
+        """If the maps are relative, `to_signal` (scans, q) takes them to the signal's units."""
+        self.maps, self.design, self.variances, self.to_signal = maps, design, variances, to_signal
 
     def _sandwiches(self, component: int, contrast: Contrast) -> list[Sandwich]:
         """Return one component's sandwich estimator for each of the contrast's parts."""
@@ -127,7 +131,7 @@ class LinearModel:
                 effects, spread = rows @ weights @ values[:, where], rows @ covariance @ rows.T
                 effect[block][where], variance[block][where] = effects[0], spread[0, 0]
                 f[block][where] = (effects * np.linalg.solve(spread, effects)).mean(axis=0)
-        return _with_z(effect, variance, f, contrast, _CHI_SQUARED)
+        return _with_z(effect, variance, f, contrast, CHI_SQUARED)
 
     def estimate(self, contrast: Contrast, population: Population | None = None) -> Estimate:
         """Estimate a contrast with the sandwich variance or, given `population`, the model's."""
@@ -172,16 +176,25 @@ class LinearModel:
         z = estimate.z if population is None else self.estimate(contrast).z * region
         sandwiches = [self._sandwiches(component, contrast) for component in range(len(z))]
         signed = not contrast.omnibus
+        settings, p_fwe = settings.with_method(geometry is not None), np.ones_like(p)
         resampling = FamilyWise(self.maps, sandwiches, signed, region, settings, geometry)
-        observed = np.array([resampling.enhance(each) for each in z])
-        largest, p_fwe = resampling.maxima(contrast.name), np.ones_like(p)
+        if settings.fwe_method == "patches":
+            assert geometry is not None
+            to_signal = None if contrast.is_level else self.to_signal
+            patches, largest = resampling.patches(contrast.name, to_signal)
+            z, least = np.where(abs(patches) > abs(z), patches, z), settings.cluster_threshold
+            pairs = zip(z, np.abs(patches), strict=True)
+            observed = np.array([cluster_heights(*each, least, geometry) for each in pairs])
+        else:
+            observed = np.array([resampling.enhance(each) for each in z])
+            largest = resampling.maxima(contrast.name)
         for own in (apart, ~apart):
             maxima = largest[own].max(axis=0, initial=0)
             p_fwe[own] = significance.family_wise_p(observed[own], maxima)
         return replace(
             test,
             p_fwe=np.maximum(p_fwe, p) if settings.fwe_method == "voxel" else p_fwe,
-            cluster_z=z if settings.fwe_method == "cluster-mass" else estimate.z,
+            cluster_z=z if settings.fwe_method in ("patches", "cluster-mass") else estimate.z,
             resampled=observed,
             maxima=maxima,
             are_tied=resampling.are_tied,

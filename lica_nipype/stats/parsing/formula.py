@@ -18,8 +18,8 @@ Term = tuple[str, ...]
 _FUNCTION = r"(?:C|within|between|poly|spline|randomi[sz]ed)\s*\("
 _REMEDY = (
     "A formula holds only column names (in backticks if they need it), +, :, *, parentheses, "
-    "C(column, ref=LEVEL), within(column), between(column), poly(column, 2), spline(column, 3) "
-    "and randomised(column)."
+    "C(column, ref=LEVEL), C(column, levels=[FIRST, SECOND]), within(column), between(column), "
+    "poly(column, 2), spline(column, 3) and randomised(column)."
 )
 
 
@@ -46,6 +46,8 @@ class Readings:
 
     categorical: dict[str, str | None] = field(default_factory=dict)
     """Columns inside C(), with the reference level if one was given."""
+    orders: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """Those of them whose levels were listed in order."""
     parts: dict[str, Part] = field(default_factory=dict)
     """The variables such as within(score), by name."""
     curves: dict[str, Shape] = field(default_factory=dict)
@@ -160,7 +162,7 @@ class _Parser(Scanner):
                 return name
             name = self._column()
             if function == "C":
-                self._reference(name)
+                self._levels(name)
             elif function in ("poly", "spline"):
                 self._shape(name, function)
             else:
@@ -168,14 +170,26 @@ class _Parser(Scanner):
                 readings.parts[name := str(part)] = part
             return name
 
-    def _reference(self, name: str) -> None:
-        reference = earlier = self.readings.categorical.get(name)
-        if self.take(","):
-            self.expect(r"ref\s*=", "ref=")
-            reference = unquoted(self.expect(rf"{QUOTED}|[^\s(),][^(),]*", "a level"))
-        if earlier not in (None, reference):
-            raise self.error(f"{name} is given two reference levels")
-        self.readings.categorical[name] = reference
+    def _level(self, ends: str) -> str:
+        return unquoted(self.expect(rf"{QUOTED}|[^\s,{ends}][^,{ends}]*", "a level"))
+
+    def _levels(self, name: str) -> None:
+        """Parse what C() says of a column: its reference level, or the order of all its levels."""
+        readings = self.readings
+        readings.categorical.setdefault(name, None)
+        while self.take(","):
+            if self.expect(r"ref\s*=|levels\s*=\s*\[", "ref= or levels=[").startswith("ref"):
+                reference = self._level("()")
+            else:
+                levels = [reference := self._level(r"\]")]
+                while self.take(","):
+                    levels.append(self._level(r"\]"))
+                self.expect(r"\]", "']'")
+                if readings.orders.setdefault(name, tuple(levels)) != tuple(levels):
+                    raise self.error(f"{name} is given two orders of levels")
+            if readings.categorical[name] not in (None, reference):
+                raise self.error(f"{name} is given two reference levels")
+            readings.categorical[name] = reference
 
     def _shape(self, name: str, kind: str) -> None:
         self.expect(r",(?:\s*(?:df|degree)\s*=)?", "',' and the degrees of freedom")

@@ -26,11 +26,14 @@ _LEAST_VARIANCE = np.float32(1e-20)
 class WildBootstrap:
     """Resamples the Wald statistic of one sandwich estimator, by `signs` (resamples, clusters).
 
-    `is_large` says that the work is enough to be worth loading compiled code for.
+    `is_large` says that the work is enough to be worth loading compiled code for. `added` is a
+    variance that is added to that of each standardised effect.
     """
 
-    def __init__(self, sandwich: Sandwich, signs: FloatArray, is_large: bool = False) -> None:
-        self.sandwich, self.signs = sandwich, signs
+    def __init__(
+        self, sandwich: Sandwich, signs: FloatArray, is_large: bool = False, added: float = 0.0
+    ) -> None:
+        self.sandwich, self.signs, self.added = sandwich, signs, added
         clusters, p = sandwich.clusters, sandwich.basis.shape[1]
         used = column_basis(sandwich.leverage.reshape(-1, p).T)
         self._leverage = (sandwich.leverage @ used).astype(np.float32)
@@ -70,6 +73,7 @@ class WildBootstrap:
             )
             terms.append(mixed)
         fixed = np.array([np.einsum("iv,iv->v", scores[s], scores[t]) for s, t in self._pairs])
+        fixed[[s == t for s, t in self._pairs]] += self.added
         # As in `wald`, a voxel without variance gets 0. The margin is for rounding, which must not
         # leave a resample that repeats the data short of their statistic.
         if k == 1:

@@ -53,6 +53,17 @@ def cluster_mass(z: FloatArray, threshold: float, geometry: Geometry) -> FloatAr
     return np.bincount(voxels, masses, len(z)).astype(float)
 
 
+def cluster_heights(
+    z: FloatArray, heights: FloatArray, threshold: float, geometry: Geometry
+) -> FloatArray:
+    """Return `heights`, with each voxel in a cluster of `z` raised to its cluster's greatest."""
+    voxels, labels = label_clusters(z, np.abs(z) > threshold, geometry)
+    found, greatest = heights.copy(), np.zeros(len(voxels))
+    np.maximum.at(greatest, labels, heights[voxels])
+    found[voxels] = greatest[labels]
+    return found
+
+
 def largest_masses(
     maps: FloatArray, threshold: float, geometry: Geometry, heights: Heights
 ) -> FloatArray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from lica_nipype.arrays import BoolArray, FloatArray, Stack, blocks, parallel_map
 from lica_nipype.model.geometry import Geometry
+from lica_nipype.model.patches import patches_of
 from lica_nipype.model.variances import voxel_blocks
 from lica_nipype.progress import track
 from lica_nipype.settings import Testing
@@ -17,12 +18,14 @@ from lica_nipype.stats.resampling.clustering import (
     largest_tfce,
     tfce,
 )
+from lica_nipype.stats.resampling.patch_tests import PatchTest
 from lica_nipype.stats.resampling.signs import draw_signs, leaders
 from lica_nipype.stats.sandwich import Sandwich
 from lica_nipype.stats.significance import NormalScores
 
 _VALUES_IN_MEMORY = 2**24
-_LARGE = 5e7
+WORTH_COMPILING = 5e7
+"""Compiled code is loaded for more resampled values than this. It changes only the rounding."""
 
 
 def _heights_of(scores: NormalScores, factor: float) -> Heights:
@@ -51,9 +54,9 @@ class FamilyWise:
         ]
         n_clusters = len(sandwiches[0][0].clusters)
         signs = draw_signs(settings.n_permutations, n_clusters, settings.random_seed)
-        followed = leaders(sandwiches[0])
+        self._followed = followed = leaders(sandwiches[0])
         self.signs, self.are_tied = signs.take(followed, axis=1), len(set(followed)) < n_clusters
-        self._is_large = int(np.count_nonzero(region)) * len(self.signs) > _LARGE
+        self._is_large = int(np.count_nonzero(region)) * len(self.signs) > WORTH_COMPILING
 
     def _parts(self, component: int, signs: FloatArray) -> Iterator[tuple[WildBootstrap, Heights]]:
         """Yield each part's bootstrap, and how its Wald statistics relate to |z|."""
@@ -110,6 +113,26 @@ class FamilyWise:
             threshold = self.settings.cluster_threshold
             largest[resamples] = largest_masses(maps, threshold, self.geometry, heights)
         return largest
+
+    def patches(self, name: str, to_signal: FloatArray | None) -> tuple[FloatArray, FloatArray]:
+        """Return the patches' z (q, voxels), and each component's largest in each resample."""
+        assert self.geometry is not None
+        patches_of(self.geometry)  # before the threads part
+        test = PatchTest(
+            self.maps,
+            self.region,
+            self.geometry,
+            self.signs,
+            self._followed,
+            to_signal,
+            self._is_large,
+        )
+        z, maxima = np.zeros(self.region.shape), np.zeros((len(self.region), len(self.signs)))
+        found = parallel_map(lambda k: test.of(k, self.sandwiches[k]), self.components.tolist())
+        counted = track(found, len(self.components), f"Resampling {name}", "networks")
+        for component, own in zip(self.components, counted, strict=True):
+            z[component], maxima[component] = own
+        return z if self.signed else np.abs(z), maxima
 
     def maxima(self, name: str) -> FloatArray:
         """Return each component's largest statistic in each resample, as (q, resamples)."""

@@ -28,8 +28,7 @@ def draw_signs(n_resamples: int, n_subjects: int, seed: int) -> FloatArray:
 
 def _fitted(sandwich: Sandwich) -> FloatArray:
     """Return what the null model fits of each cluster's part in the contrast, (clusters, n)."""
-    basis, weights, clusters = sandwich.basis, sandwich.weights, sandwich.clusters
-    null = basis - weights @ (weights.T @ basis)
+    null, weights, clusters = sandwich.null_basis, sandwich.weights, sandwich.clusters
     return clusters.sum(null[:, :, None] * weights[:, None]).reshape(len(clusters), -1)
 
 
