@@ -140,7 +140,7 @@ def simulated(n_studies=100):
     compare("Simulated", simulations(9000, n_studies), THREE, 8, ["voxel"], True)
 
 
-def methods(n_studies=20):
+def methods(n_studies=12):
     compare("Simulated", simulations(9100, n_studies), THREE | OTHERS, 8, RIVALS, False)
 
 

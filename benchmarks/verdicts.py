@@ -19,6 +19,7 @@ from lica_nipype.images.reading import ImageFile
 from lica_nipype.stats.models.findings import findings_table
 
 COARSE = {"voxel_size": 10}
+QUICK = {"formula": "group", "n_permutations": 199, "n_restarts": 1}
 POOR = {"half as long": {"poor_length": 0.5}, "twice as noisy": {"poor_noise": 2}}
 
 
@@ -108,7 +109,7 @@ def verdict_on_the_node(analysis, study):
     }
 
 
-def uneven(n_pools=5, n_drawn=8):
+def uneven(n_pools=3, n_drawn=8):
     """Studies of 500 people, and of 120 who are drawn from them. A fall is in the poor scans."""
     rows, size = [], {"n_subjects": 500} | COARSE
     for seed in range(6100, 6100 + n_pools):
@@ -125,13 +126,13 @@ def uneven(n_pools=5, n_drawn=8):
             for turn, (where, is_poor) in enumerate(cases.items(), number):
                 null = even.mixed(poor, is_poor)
                 for count, chosen in enumerate(samples):
-                    analysis = people(null, chosen).fit(8, formula="group", n_permutations=199)
+                    analysis = people(null, chosen).fit(8, **QUICK)
                     row = {"people": len(chosen), "scans": f"{where} {name}"}
                     row["a finding"] = (analysis.findings.p_study < 0.05).any()
                     row["a robust one"] = len(robust(analysis)) > 0
                     if (count + turn + seed) % 2:
                         arrays = people(null.mixed(late, both), chosen)
-                        analysis = arrays.fit(8, formula="group", n_permutations=199)
+                        analysis = arrays.fit(8, **QUICK)
                         row |= verdict_on_the_node(analysis, fallen)
                     rows.append(row)
         summarise(f"Uneven studies, up to seed {seed}", rows, ("people", "scans"))
@@ -195,7 +196,7 @@ def atrophy(n_studies=40):
             (0, {"coil_visit": 2, "poor_visit": 2, "poor_noise": 1.2}),
         ):
             study = planting.simulated(seed, effect=0.6, voxel_size=8, **options)
-            plain = studies.denoised(study).fit(8, formula="group", n_permutations=199)
+            plain = studies.denoised(study).fit(8, **QUICK)
             with tempfile.TemporaryDirectory() as folder:
                 analysis = grey_matter(plain, study, loss, folder, rng)
                 row = {"case": "atrophy" if loss else "no atrophy, and a new scanner"}

@@ -141,7 +141,7 @@ class MethodsOfTests(Paragraphs):
             statistic = "|z|"
             units = "clusters'" if self._settings.get("cluster_by") else "people's"
             are_tied = any(contrast.get("FlippedTogether") for contrast in contrasts)
-            method = contrasts[0]["Testing"]["fwe_method"]
+            method = self._context.testing.with_method(self._context.can_draw).fwe_method
             if method == "patches":
                 statistic = "|z| of any patch"
                 text.append(

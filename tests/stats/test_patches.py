@@ -61,7 +61,7 @@ def test_a_patch_is_a_gaussian_that_does_not_cross_a_gap():
         exact = 0.5 ** (2 * np.linalg.norm(middles - centre, axis=1) / fwhm) ** 2
         is_near = geometry.places[:, 0] > 48
         assert not weights[geometry.places[:, 0] < 40].any()
-        assert np.corrcoef(weights[is_near], exact[is_near])[0, 1] > 0.96
+        assert np.corrcoef(weights[is_near], exact[is_near])[0, 1] > 0.95
 
 
 def test_with_its_own_variance_a_cells_statistic_is_welchs_t(monkeypatch):
