@@ -87,6 +87,16 @@ def test_patches_find_a_broad_change_that_voxels_miss_and_say_where():
     assert (patches.cluster_z[0, found] < 0).all()
 
 
+def test_a_large_study_is_worked_through_in_blocks_with_the_same_result(monkeypatch):
+    table, is_late = study()
+    values = noise(np.random.default_rng(0), len(table)) - is_late * blob(32)
+    whole = tested(values, design := design_of(table, formula="group"))
+    monkeypatch.setattr("lica_nipype.stats.resampling.patch_tests._VALUES_AT_ONCE", 5000)
+    in_blocks = tested(values, design)
+    assert_allclose(in_blocks.resampled, whole.resampled, atol=1e-3)
+    assert_allclose(in_blocks.maxima, whole.maxima, atol=1e-3)
+
+
 def test_a_rise_that_only_mirrors_a_fall_is_not_reported():
     table, is_late = study()
     signal = 20 * (blob(24) * (1 - 0.6 * is_late) + blob(96))

@@ -8,12 +8,12 @@ and so only the patch's own is computed again in each resample.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy import sparse
 
-from lica_nipype.arrays import BoolArray, FloatArray, IntArray, Stack
+from lica_nipype.arrays import BoolArray, FloatArray, IntArray, Stack, blocks
 from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.patches import patches_of
 from lica_nipype.model.subjects import Subjects
@@ -25,8 +25,28 @@ from lica_nipype.stats.significance import CHI_SQUARED, NormalScores
 OWN_SHARE = 0.25
 """The weight of a patch's own variance, beside that of the patches around it."""
 _LEAST_VARIANCE = 1e-8
+_VALUES_AT_ONCE = 2**22
 _AGREEING_Z = 2.0
 _HOLDS, _AS_STRONG = 0.5, 2 / 3
+
+
+class _NullModel:
+    """The residuals of the null model, summed within the `units` that are flipped as one."""
+
+    def __init__(self, part: Sandwich, units: Subjects) -> None:
+        basis, self._n_rows = part.null_basis, part.n_rows
+        leverage = units.sum(part.weights[:, :, None] * basis[:, None]).astype(np.float32)
+        self._leverage = leverage.reshape(-1, basis.shape[1])
+        self._scoring = units.summing(part.unwhitened(part.weights).astype(np.float32))
+        self._fitting = part.unwhitened(basis).astype(np.float32)
+        self.share = 1 - float(np.square(leverage).sum()) / part.n_rows
+        """The share of the true variance that `variances` is expected to be. It is under 1 because
+        residuals are smaller than errors."""
+
+    def variances(self, values: FloatArray) -> FloatArray:
+        """Return the variance (n,) of the resampled effects on `values` (scans, n)."""
+        terms = self._scoring @ values - self._leverage @ (self._fitting @ values)
+        return np.einsum("un,un->n", terms, terms) / self._n_rows
 
 
 @dataclass(frozen=True)
@@ -45,27 +65,14 @@ class PatchTest:
     is_large: bool
 
     def _sums(self, component: int) -> tuple[FloatArray, FloatArray]:
-        """Return each scan's sums (scans, patches) over the tested voxels, and the cells' sizes."""
-        cells, weights = (patches := patches_of(self.geometry)).cells, patches.weights
+        """Return the scans' sums (cells, scans) over the tested voxels, and the cells' sizes."""
+        cells = patches_of(self.geometry).cells
         sizes = (self.geometry.extents * self.region[component]).astype(np.float32)
         adding = sparse.csc_array((sizes, cells, np.arange(len(cells) + 1)))
         sums = np.zeros((adding.shape[0], self.maps.shape[0]), np.float32)
         for block in (x for x in voxel_blocks(self.maps) if sizes[x].any()):
             sums += adding[:, block] @ self.maps[:, component, block].T
-        return np.ascontiguousarray((weights @ sums).T), adding.sum(axis=1)
-
-    def _under_the_null(self, part: Sandwich, values: FloatArray) -> tuple[FloatArray, float]:
-        """Return the variance (patches,) of the resampled effects.
-
-        Also returns the share of the true variance that this is expected to be, as residuals are
-        smaller than errors.
-        """
-        units, null = Subjects(self.leaders[part.clusters.of_scan]), part.null_basis
-        leverage = units.sum(part.weights[:, :, None] * null[:, None]).reshape(-1, null.shape[1])
-        scoring, fitting = (part.unwhitened(x).astype(np.float32) for x in (part.weights, null))
-        terms = units.summing(scoring) @ values - leverage.astype(np.float32) @ (fitting @ values)
-        share = 1 - float(np.square(leverage).sum()) / part.n_rows
-        return np.einsum("up,up->p", terms, terms) / part.n_rows, share
+        return sums, adding.sum(axis=1)
 
     def _scales(self, variances: FloatArray, sizes: FloatArray) -> FloatArray:
         """Return one over the root of the variance around each patch, or 0 if it is not tested."""
@@ -81,32 +88,52 @@ class PatchTest:
                 found[own] = (usual * patches.around(variances[own] / usual, own)) ** -0.5
         return found
 
+    def _test_part(
+        self, component: int, part: Sandwich, sums: FloatArray, sizes: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return each patch's F, with its first effect's sign, and each resample's largest."""
+        weights, added = patches_of(self.geometry).weights, 1 / OWN_SHARE - 1
+        groups = blocks(weights.shape[0], _VALUES_AT_ONCE // sums.shape[1])
+
+        @lru_cache(maxsize=1)
+        def values_of(group: int) -> FloatArray:
+            return np.ascontiguousarray((weights[groups[group]] @ sums).T)
+
+        null = _NullModel(part, Subjects(self.leaders[part.clusters.of_scan]))
+        scales = self._scales(
+            np.hstack([null.variances(values_of(n)) for n in range(len(groups))]), sizes
+        )
+        factors = np.ones(1) if self.to_signal is None else self.to_signal[:, component]
+        in_signal = (part.unwhitened(part.weights) * factors / factors.mean()).astype(np.float32)
+        bootstrap, found = WildBootstrap(part, self.signs, self.is_large, added), []
+        largest = np.zeros(len(self.signs))
+        for number, group in enumerate(groups):
+            values = values_of(number) * scales[group]
+            effects, covariance = part.estimate(values)
+            covariance += added / null.share * np.eye(part.n_rows, dtype=np.float32)[..., None]
+            triangle = {pair: covariance[pair] for pair in lower_triangle(part.n_rows)}
+            found.append((wald(effects, triangle), effects, in_signal @ values))
+            largest = np.maximum(largest, bootstrap.largest(values.compress(scales[group] > 0, 1)))
+        f, effects, absolute = map(np.hstack, zip(*found, strict=True))
+        f *= np.sign(effects[0] * part.scale[0, 0]) * ~_are_mirrors(effects, absolute)
+        return f / (OWN_SHARE * part.n_rows), largest / (OWN_SHARE * part.n_rows)
+
     def of(self, component: int, parts: Sequence[Sandwich]) -> tuple[FloatArray, FloatArray]:
         """Return the z (voxels,) of the best patch at each voxel, and each resample's largest |z|.
 
         The sign is that of the contrast's first row.
         """
-        patches, (sums, sizes) = patches_of(self.geometry), self._sums(component)
+        patches, summed = patches_of(self.geometry), self._sums(component)
         z, largest = np.zeros(len(patches.areas)), np.zeros(len(self.signs))
         for part in parts:
-            variances, share = self._under_the_null(part, sums)
-            values, added = sums * self._scales(variances, sizes), 1 / OWN_SHARE - 1
-            effects, covariance = part.estimate(values)
-            covariance += added / share * np.eye(part.n_rows, dtype=np.float32)[..., None]
-            triangle = {pair: covariance[pair] for pair in lower_triangle(part.n_rows)}
-            scores, factor = _scores(part.n_rows, len(parts)), 1 / OWN_SHARE / part.n_rows
-            own = scores(factor * wald(effects, triangle)) * np.sign(effects[0] * part.scale[0, 0])
-            if self.to_signal is not None:
-                factors = self.to_signal[:, component] / self.to_signal[:, component].mean()
-                absolute = (part.unwhitened(part.weights) * factors).astype(np.float32) @ values
-                own[_are_mirrors(effects, absolute)] = 0
+            f, resampled = self._test_part(component, part, *summed)
+            scores = _scores(part.n_rows, len(parts))
+            own = scores(np.abs(f)) * (np.sign(f) if len(parts) == part.n_rows == 1 else 1)
             z = np.where(np.abs(own) > np.abs(z), own, z)
-            bootstrap = WildBootstrap(part, self.signs, self.is_large, added)
-            resampled = bootstrap.largest(values.compress(values.any(axis=0), axis=1))
-            np.maximum(largest, scores(factor * resampled), out=largest)
+            np.maximum(largest, scores(resampled), out=largest)
         cell, narrow, broad = z[patches.nearest]
         # A broad patch reaches far beyond a change, so it counts only where a narrow one agrees.
-        agrees = (narrow * np.sign(broad) if part.n_rows == 1 else np.abs(narrow)) > _AGREEING_Z
+        agrees = narrow * np.sign(broad) > _AGREEING_Z
         best = np.array([cell, narrow, broad * agrees])
         best = np.take_along_axis(best, np.abs(best).argmax(axis=0)[None], axis=0)[0]
         return best[patches.cells] * self.region[component], largest
