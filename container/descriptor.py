@@ -7,7 +7,7 @@ from typing import Any
 from lica_nipype import __version__
 from lica_nipype.cli.options import OPTIONS
 from lica_nipype.cli.parser import build_parser, number
-from lica_nipype.settings import AUTO, NETWORKS, SURFACES, Option
+from lica_nipype.settings import AUTO, CHOICE_OR_FILE, NETWORKS, SURFACES, Option
 
 _FILE_METAVARS = ("FILE", "BIDS_DIR", NETWORKS, tuple(SURFACES.split()))
 _POSITIONAL = Option(None, "")
@@ -36,7 +36,7 @@ def _input(action: argparse.Action) -> dict[str, Any]:
     }
     if action.option_strings:
         described["command-line-flag"] = action.option_strings[-1]
-    if choices := action.choices or option.choices:
+    if (choices := action.choices or option.choices) and option.metavar != CHOICE_OR_FILE:
         described["value-choices"] = list(choices)
     if isinstance(option.default, tuple):
         described["list"] = True

@@ -30,8 +30,9 @@ MAPS = {
     "z": "The normal score with the same two-sided p-value as the test.",
     "p": "Two-sided p-values, uncorrected; 1 where nothing was tested.",
     "p_fdr": "p-values adjusted for the false discovery rate over voxels and components.",
-    "p_fwe": "p-values corrected for family-wise error over voxels and components; 1 where "
-    "nothing was tested, as when too few people carry the contrast.",
+    "p_fwe": "p-values corrected for family-wise error over the maps of all components. Unless "
+    "fwe_method is voxel, they speak for a cluster and not for each of its voxels. They are 1 "
+    "where nothing was tested, as when too few people carry the contrast.",
 }
 
 

@@ -22,7 +22,7 @@ from lica_nipype.stats.design.matrix import SESSION, SUBJECT, Design
 from lica_nipype.stats.design.power import warn_of_weak_tests
 from lica_nipype.stats.measures import measured
 from lica_nipype.stats.measures.base import allow_for_shrinkage
-from lica_nipype.stats.models.families import Family, measure_family, with_artefacts_apart
+from lica_nipype.stats.models.families import STATISTICS, measure_family
 from lica_nipype.stats.models.group import GroupModel
 
 Given: TypeAlias = str | os.PathLike[str] | pd.DataFrame
@@ -73,12 +73,11 @@ def own_tests(model: GroupModel, testing: Testing, given: Given, expression: str
     contrast, values = make_contrast(design, "contrast", expression), found[is_whole].to_numpy()
     warn_of_weak_tests([contrast], design, testing)
 
-    def test(chosen: BoolArray) -> Family:
-        own = list(compress(names, chosen))
-        return measure_family(values[:, chosen], own, design, contrast, testing)
-
-    is_artefact = is_ours & model.hold_artefacts(names, testing)
-    table = with_artefacts_apart(test, np.ones(len(names), bool), is_artefact).table
+    # The analysis corrected artefacts among themselves, and left out the networks that it skipped.
+    sets = is_ours * (model.hold_artefacts(names, testing) + 2 * ~model.are_tested(names, testing))
+    table = pd.DataFrame(index=range(len(names)), columns=STATISTICS, dtype=float)
+    for own in (sets == number for number in np.unique(sets)):
+        table.loc[own] = measure_family(values[:, own], [], design, contrast, testing).table.values
     allow_for_shrinkage(widened := table.copy(), model, contrast)
     table.loc[is_ours] = widened.loc[is_ours]
     table.insert(0, "name", names)

@@ -147,7 +147,9 @@ class MethodsOfTests(Paragraphs):
                 text.append(
                     "Maps were also averaged over Gaussian patches of several widths, centred "
                     "throughout the tested area. A patch's z used a variance that was pulled "
-                    "towards that of the patches around it."
+                    "towards that of the patches around it. Patches whose effect only mirrored "
+                    "another's in a relative map were dropped. Clusters were formed at |z| above "
+                    f"{testing['cluster_threshold']:g}, and each took its best patch's p-value."
                 )
             elif method == "tfce":
                 statistic = f"threshold-free cluster enhancement {self._cite('smith2009')}"

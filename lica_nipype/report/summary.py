@@ -19,6 +19,7 @@ from lica_nipype.report.wording import (
 from lica_nipype.stats.design.power import PEOPLE_NEEDED
 from lica_nipype.stats.measures import KINDS
 from lica_nipype.stats.measures.base import Row
+from lica_nipype.stats.models.components import tested_components
 from lica_nipype.stats.significance import ALPHA
 
 _MOST_STATED = 200
@@ -60,6 +61,9 @@ def headline(analysis: Analysis) -> str:
         return f"There were too few people for {needed}."
     if not analysis.has_p_study:
         return "No corrected test was run over the whole study, so every result is exploratory."
+    tested = tested_components(analysis.testing, len(analysis.model.names))
+    if analysis.model.artefacts(analysis.testing)[tested].all():
+        return "Only artefacts were tested, and they cannot give a finding."
     n_findings = (analysis.findings["p_study"] < ALPHA).sum()
     found = count(n_findings, "finding") if n_findings else "Nothing"
     few = f" {count(n_few, 'contrast')} had too few people for {needed}." * bool(n_few)
@@ -170,7 +174,7 @@ def _in_text(analysis: Analysis, names: list[str | None]) -> dict[str, str]:
 
 
 def stated_tests(analysis: Analysis, names: list[str | None]) -> list[str]:
-    """Return a sentence for each test in a stated place, significant or not.
+    """Return a sentence for each stated test, significant or not.
 
     A mask of --test-region has one for each contrast: that of its strongest cluster.
     """
@@ -178,8 +182,8 @@ def stated_tests(analysis: Analysis, names: list[str | None]) -> list[str]:
     p_study = analysis.findings.set_index(["contrast", "name"])["p_study"].to_dict()
     for result in analysis.contrasts.values() if stated else ():
         tables = {kind: result._of_networks(own) for kind, own in result._named().items()}
-        rows = tables["cluster"].head(int("cluster" in stated)).to_dict("records")
-        for row in rows + tables["roi"].to_dict("records"):
+        tables["cluster"] = tables["cluster"].head(1)
+        for row in (row for kind in stated for row in tables[kind].to_dict("records")):
             row["p_study"] = p_study.get((result.name, row["name"]), np.nan)
             text.append(sentence(row, result, analysis.study.design, networks))
     if len(text) > _MOST_STATED:

@@ -15,8 +15,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from lica_nipype import InputError, LicaWarning, load_results
+from lica_nipype.report.summary import stated_tests
 from lica_nipype.simulate import simulate, write_study
 from lica_nipype.simulate.randomness import autoregress
+from lica_nipype.stats.measures.individuals import individual_changes
 from lica_nipype.stats.models.families import STATISTICS
 from tests.command.studies import Study
 
@@ -125,6 +127,10 @@ def test_a_places_mean_is_tested_and_alone_counts_in_p_study(stated):
     )
     means = [x[results.mask.get_fdata() > 0][near, int(network[2:]) - 1].mean() for x in maps]
     assert np.corrcoef(values, means)[0, 1] > 0.97
+    strengths = results.values.query("measure == 'strength'").pivot(index=KEYS, columns="name")
+    again = results.test_values(strengths.value, results.contrasts[DECLINE].expression)
+    stored = results.contrasts[DECLINE].strength
+    assert_allclose(again.set_index("name").p_fwe[stored.component], stored.p_fwe)
     findings = results.findings
     assert findings.p_study.notna().equals(findings.measure == "roi")
     assert findings.query("contrast == @DECLINE and measure == 'roi'").p_study.item() < 0.05
@@ -152,23 +158,25 @@ def test_a_mask_confines_the_maps_tests_and_always_gives_a_row(study, results):
     assert 10 < len(tested) < 30 and distances.max() < 24
     assert len(own.clusters) and own.clusters.p_fwe.min() > 0.05
     assert not results.test(own.expression, n_permutations=0).rois.size
-    printed = study.run(*USUAL, "--test-region", mask, "--desc", "mask")
-    findings = load_results(study.out, "mask").findings
-    assert findings.p_study.notna().equals(findings.measure == "cluster")
+    printed = study.run(*USUAL, "--test-region", mask, "--spectrum", "--desc", "mask")
+    findings = (masked := load_results(study.out, "mask")).findings
+    assert findings.p_study.notna().equals(findings.measure.isin(["cluster", "spectrum"]))
+    assert len(stated_tests(masked._analysis, [None] * 6)) == 1 + 5 * (1 + 6)
     assert "over the tests that were stated" in printed and (findings.p_study < 0.05).any()
 
 
 def test_labels_keep_their_names_as_text_and_a_same_grid_gives_plain_means(results, tmp_path):
     inside = results.mask.get_fdata() > 0
     labels = inside * (1 + np.indices(inside.shape)[0] % 3)
-    labels[0, 0, 0] = 4
+    labels[0, 0, 0], labels[1, :10, :10] = 5, 4
+    labels[tuple(np.argwhere(inside)[-1])] = 4
     nib.Nifti1Image(labels.astype("u1"), results.mask.affine).to_filename(tmp_path / "a.nii")
-    (tmp_path / "a.tsv").write_text("index\tname\n1\tleft <b>/x\n2\tIC02\n3\tR1\n4\tair\n")
-    with pytest.warns(LicaWarning, match="outside the analysis mask, and get no test: air"):
+    (tmp_path / "a.tsv").write_text("index\tname\n1\tleft <b>/x\n2\tIC02\n3\tR1\n4\tedge\n5\tair\n")
+    with pytest.warns(LicaWarning, match="inside the analysis mask: edge \\(1%\\), air \\(0%\\)"):
         own = results.test("[session=2] - [session=1]", rois=tmp_path / "a.nii", test_components=1)
-    assert own.rois.name.tolist() == ["IC01_left_b_x", "IC01_IC02_roi", "IC01_R1_roi"]
-    assert own.rois.roi.tolist() == ["left <b>/x", "IC02", "R1"]
-    means = [own.effect.get_fdata()[labels == n, 0].mean() for n in (1, 2, 3)]
+    assert own.rois.name.tolist() == ["IC01_left_b_x", "IC01_IC02_roi", "IC01_R1_roi", "IC01_edge"]
+    assert own.rois.roi.tolist() == ["left <b>/x", "IC02", "R1", "edge"]
+    means = [own.effect.get_fdata()[inside & (labels == n), 0].mean() for n in (1, 2, 3, 4)]
     assert_allclose(own.rois.effect, means, atol=1e-5)
 
 
@@ -188,6 +196,15 @@ def test_bad_places_are_refused_before_any_work(study, tmp_path, option, name, c
     other = Study(tmp_path, study.data)
     assert cause in " ".join(other.run(option, tmp_path / name, status=2).split())
     assert not other.out.exists()
+
+
+def test_a_person_is_not_judged_in_a_place_that_their_scan_lacks(stated):
+    analysis = load_results(stated.out)._analysis
+    model, voxels = analysis.model, analysis.places.members[1]
+    model.fit = replace(model.fit, missing=np.array([np.full_like(voxels, 47), voxels]))
+    table = individual_changes(model, np.arange(48) < 24, np.full(48, 100.0), analysis.testing)
+    judged = table.query("measure == 'roi'").participant_id
+    assert set(table.participant_id) - set(judged) == {"sub-24"}
 
 
 def test_a_name_takes_every_component_that_it_fits(results):

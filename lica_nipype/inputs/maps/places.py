@@ -4,8 +4,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from lica_nipype.arrays import BoolArray
+from lica_nipype.arrays import BoolArray, FloatArray, IntArray
 from lica_nipype.errors import InputError, Problems, warn
 from lica_nipype.images.atlas import Atlas
 from lica_nipype.images.grid import Mask
@@ -17,6 +18,7 @@ from lica_nipype.settings import Testing
 from lica_nipype.stats.models.places import Places
 
 MAX_ROIS = 2000
+_LEAST_INSIDE = 0.5
 
 
 def read_places(testing: Testing, mask: Mask, space: str | None) -> Places:
@@ -38,8 +40,21 @@ def read_places(testing: Testing, mask: Mask, space: str | None) -> Places:
     return replace(rois, region=region)
 
 
-def _outside(option: str, path: Path) -> InputError:
-    return InputError(f"{option} {path} has no voxel inside the analysis mask. Check its space.")
+def _cover(atlas: Atlas, mask: Mask, source: str) -> tuple[IntArray, FloatArray]:
+    """Lay places over the analysis mask, and name those that lie mostly outside it."""
+    members, shares = atlas.cover(mask)
+    if not len(shares):
+        raise InputError(f"{source} has no voxel inside the analysis mask. Check its space.")
+    inside = pd.Series(shares).groupby(members[0]).sum().reindex([*atlas.names], fill_value=0)
+    if type(atlas.grid) is type(mask.grid):  # A volume's share on a surface cannot be told.
+        own, ours = (np.prod(getattr(x, "voxel_sizes", 1)) for x in (atlas.grid, mask.grid))
+        inside *= ours / own / pd.Series(atlas.labels).value_counts()[inside.index]
+    if cut := [f"{atlas.names[k]} ({x:.0%})" for k, x in inside[inside < _LEAST_INSIDE].items()]:
+        warn(
+            f"{source}: little of these places lies inside the analysis mask: {some(cut)}. Only "
+            "that part is tested, and a place with none gets no test. Look at the mask."
+        )
+    return members, shares
 
 
 def _region(file: ImageFile, mask: Mask) -> BoolArray:
@@ -49,9 +64,8 @@ def _region(file: ImageFile, mask: Mask) -> BoolArray:
         warn(
             f"--test-region {file.path} holds fractions, and all above 0 count. Threshold it first."
         )
-    (_, voxels), shares = Atlas(own.grid, own.inside.astype(int), {}, "").cover(mask)
-    if not len(voxels):
-        raise _outside("--test-region", file.path)
+    atlas = Atlas(own.grid, own.inside.astype(int), {1: "the mask"}, "")
+    (_, voxels), shares = _cover(atlas, mask, f"--test-region {file.path}")
     return np.isin(np.arange(mask.size), voxels[shares >= shares.max() / 2])
 
 
@@ -64,12 +78,6 @@ def _rois(file: ImageFile, mask: Mask) -> Places:
     names = list(atlas.names.values())
     if twice := sorted({name for name in names if names.count(name) > 1}):
         raise InputError(f"--rois {path}: labels share the name {some(twice)}. Give each its own.")
-    (labels, voxels), shares = atlas.cover(mask)
+    (labels, voxels), shares = _cover(atlas, mask, f"--rois {path}")
     inside, places = np.unique(labels, return_inverse=True)
-    if not len(inside):
-        raise _outside("--rois", path)
-    if lost := [name for label, name in atlas.names.items() if label not in inside]:
-        warn(
-            f"These places of --rois lie outside the analysis mask, and get no test: {some(lost)}."
-        )
     return Places([atlas.names[x] for x in inside.tolist()], np.array([places, voxels]), shares)

@@ -5,6 +5,7 @@ A "reduced" coding has one column fewer than there are groups. A full coding has
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,9 +88,12 @@ class Categorical:
         if all(math.isfinite(_number(level)) for level in levels):
             levels.sort(key=_number)
         if order:
-            listed = [levels[_find_level(name, levels, written)] for written in order]
+            listed = []
+            for written in order:
+                with suppress(InputError):  # A group may be absent from part of a study.
+                    listed.append(levels[_find_level(name, levels, written)])
             if odd := [level for level in levels if listed.count(level) != 1]:
-                raise InputError(f"levels= must hold each level of {name} once, and so {some(odd)}")
+                raise InputError(f"levels= lacks or repeats these levels of {name}: {some(odd)}")
             levels = listed
         elif reference is not None:
             levels.insert(0, levels.pop(_find_level(name, levels, reference)))

@@ -119,7 +119,7 @@ class Design:
         try:
             return Categorical.of(name, labels, self.formula.categorical.get(name), order)
         except InputError as error:
-            remedy = "List those that are analysed" if order else "Choose one of them as ref"
+            remedy = "List each once" if order else "Choose one of them as ref"
             raise InputError(f"--formula: {error}. {remedy}.") from None
 
     def _mean(self, values: FloatArray) -> float:

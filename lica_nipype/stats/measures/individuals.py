@@ -200,15 +200,19 @@ def individual_changes(
             p=two_sided_p(z),
             p_fwe=_family_wise(z, size),
         )
-        parts.append(part.loc[is_tested & _is_observed(model, comparison, len(z)), COLUMNS])
+        parts.append(part.loc[is_tested & _is_observed(model, comparison, labels), COLUMNS])
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=COLUMNS)
 
 
-def _is_observed(model: GroupModel, comparison: Comparison, n_rows: int) -> BoolArray:
-    """Leave out the regions, which come first, that the person's two scans lack too much of."""
-    found, (scans, voxels) = np.ones(n_rows, bool), model.fit.missing
-    lacking = voxels[np.isin(scans, model.design.rows[comparison.pairs[-1]])]
-    if (regions := model.fit.regions) and len(lacking):
-        has = ~np.isin(np.arange(regions.labels.shape[1]), lacking)
-        found[: len(regions.peaks)] = regions.count(has) >= LEAST_OF_A_REGION * regions.sizes
+def _is_observed(model: GroupModel, comparison: Comparison, labels: pd.DataFrame) -> BoolArray:
+    """Leave out the regions and the user's places that the person's two scans lack too much of."""
+    found, (scans, voxels) = np.ones(len(labels), bool), model.fit.missing
+    if len(lacking := voxels[np.isin(scans, model.design.rows[comparison.pairs[-1]])]):
+        has = ~np.isin(np.arange(model.maps.shape[2]), lacking)
+        shares = {"roi": model.places.averaging(len(has)) @ has}
+        if regions := model.fit.regions:
+            shares["region"] = regions.count(has) / regions.sizes
+        for kind, own in shares.items():
+            rows = np.flatnonzero(labels["measure"] == kind)
+            found[rows] = np.resize(own, len(rows)) >= LEAST_OF_A_REGION
     return found

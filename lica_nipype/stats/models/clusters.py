@@ -42,7 +42,7 @@ def cluster_family(
     if settings.region_file:  # A stated test is reported even if it found nothing.
         sizes = np.abs(test.cluster_z) if test.resampled is None else test.resampled
         sizes = sizes * ~model.artefacts(settings)[:, None]
-        in_clusters.flat[sizes.argmax()] |= sizes.any()
+        in_clusters |= (sizes == sizes.max()) & (sizes > 0)
     for component, (z, chosen) in enumerate(zip(test.cluster_z, in_clusters, strict=True)):
         if isinstance(neighbours, Geometry):
             voxels, labels = label_clusters(z, chosen, neighbours)
