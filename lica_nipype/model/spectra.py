@@ -24,6 +24,11 @@ def _bands(n_frames: int, repetition_time: float) -> BoolArray:
     return np.digitize(hertz, _EDGES) == np.c_[1:5]
 
 
+def can_be_measured(lower: float, upper: float) -> bool:
+    """Return whether a filter's band, in Hz with 0 for an open edge, reaches two of the bands."""
+    return lower < _EDGES[2] and (upper or np.inf) > _EDGES[1]
+
+
 def band_powers(series: FloatArray, repetition_time: float) -> FloatArray:
     """Return the power (4, columns) in each band of series that are NaN where censored."""
     cosines = dct(np.nan_to_num(series), axis=0, norm="ortho")

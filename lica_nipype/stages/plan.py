@@ -36,6 +36,7 @@ from lica_nipype.inputs.tables.joining import TableSources
 from lica_nipype.inputs.tables.losses import contrasts_to_test
 from lica_nipype.inputs.tables.reference_group import reference_visits
 from lica_nipype.model.published import check_design
+from lica_nipype.model.spectra import can_be_measured
 from lica_nipype.phrases import some
 from lica_nipype.settings import AUTO, MAX_COMPONENTS, NO_DENOISING, Settings
 from lica_nipype.stages.plan_visits import PlannedVisit, plan_visits
@@ -194,6 +195,9 @@ def _check_options(settings: Settings) -> None:
     with problems.gather():
         if all(is_number(x) for name in COMPONENT_OPTIONS for x in getattr(testing, name)):
             tested_components(testing, MAX_COMPONENTS if q == AUTO else q)  # Names need the fit.
+    band = settings.denoising.lower_bpf, settings.denoising.upper_bpf
+    if testing.spectrum and not can_be_measured(*band):
+        problems.add("--spectrum needs most of the band from 0.01 to 0.1 Hz. Widen the filter's.")
     for path in TableSources(file=settings.sample.covariates).files:
         if not path.exists():
             problems.add(f"--covariates {path} does not exist. Check the path.")

@@ -198,6 +198,11 @@ def test_bad_places_are_refused_before_any_work(study, tmp_path, option, name, c
     assert not other.out.exists()
 
 
+def test_a_band_that_is_too_narrow_for_the_spectrum_is_refused_before_any_work(study, tmp_path):
+    printed = Study(tmp_path, study.data).run("--spectrum", "--upper-bpf", 0.039, status=2)
+    assert "--spectrum needs most of the band" in printed and not (tmp_path / "out").exists()
+
+
 def test_a_person_is_not_judged_in_a_place_that_their_scan_lacks(stated):
     analysis = load_results(stated.out)._analysis
     model, voxels = analysis.model, analysis.places.members[1]
