@@ -39,7 +39,10 @@ def real_null(n_studies=100):
     rows = []
     for seed in range(n_studies):
         own = analysis.under(
-            planting.shuffled(arrays.table, rng), formula="group", random_seed=seed
+            planting.shuffled(arrays.table, rng),
+            formula="group",
+            random_seed=seed,
+            fwe_method="voxel",
         )
         rows.append(false_findings(own))
     summarise("ds000220, groups shuffled and visits swapped", rows)
@@ -110,7 +113,11 @@ def simulated(n_studies=120):
     nulls, rows = [], []
     for seed in range(3000, 3000 + n_studies):
         unchanged = studies.denoised(planting.simulated(seed))
-        nulls.append(false_findings(unchanged.fit(8, formula="group").under(random_seed=seed)))
+        nulls.append(
+            false_findings(
+                unchanged.fit(8, formula="group").under(random_seed=seed, fwe_method="voxel")
+            )
+        )
         rows.append({"planted": "a node falls by 90%"} | falling_node(unchanged, seed, 0.9)[-1])
         rows.append({"planted": "a node falls by 30%"} | falling_node(unchanged, seed, 0.3)[-1])
         if seed % 2:

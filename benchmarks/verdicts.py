@@ -109,10 +109,10 @@ def verdict_on_the_node(analysis, study):
     }
 
 
-def uneven(n_pools=3, n_drawn=8):
+def uneven(n_pools=2, n_drawn=6, first=6100):
     """Studies of 500 people, and of 120 who are drawn from them. A fall is in the poor scans."""
     rows, size = [], {"n_subjects": 500} | COARSE
-    for seed in range(6100, 6100 + n_pools):
+    for seed in range(first, first + n_pools):
         rng, study = np.random.default_rng(seed), planting.simulated(seed, **size)
         visit, _, both = sides(study.table)
         even, everyone = studies.denoised(study, ~both), study.table.participant_id.unique()

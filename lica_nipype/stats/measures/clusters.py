@@ -14,6 +14,7 @@ class Clusters(Kind):
     name, table = "cluster", "clusters"
     quantity = "the unshrunk maps, in clusters"
     scale, units = "mean of the map in the cluster", "at the peak"
+    bias = 2.0  # The search finds the place of the largest bias, and adds its own luck to it.
     note = (
         "A cluster has |z| over the threshold or a family-wise p under 0.05. Size is in voxels; "
         "coordinates (mm), the effect, its 95% interval and p-values are the peak's. For CIFTI, "
