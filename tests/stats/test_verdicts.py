@@ -210,6 +210,18 @@ def test_an_effect_must_exceed_the_bias_that_unlike_scans_leave_on_all_measures(
     assert robust(1.4)[0] == 0 and len(robust(1.4)) <= 2 and len(robust(0.0)) == 50
 
 
+def test_a_cluster_must_be_larger_than_a_region_to_stand_out_from_unlike_scans():
+    case = Case()
+    values = {"x": case.noise[:, 0] + 3 * case.is_late}
+
+    def is_within(kind, gap):
+        checks = Checks(case.design, {}, Bounds(gap * case.is_late[:, None], {}))
+        return "bias" in (checks.judge(values, case.contrast, (), kind)["x"].caveat or "")
+
+    assert is_within("cluster", 3.0) and not is_within("region", 3.0)
+    assert not is_within("cluster", 0.1)
+
+
 @pytest.mark.parametrize("error", [0.005, 0.05])
 def test_a_finding_that_an_image_shows_too_is_not_robust(error):
     case = Case()
