@@ -187,10 +187,10 @@ def grey_matter(analysis, study, loss, folder, rng):
     return replace(analysis, images={"gm": list(map(ImageFile.open, paths))})
 
 
-def atrophy(n_studies=40):
+def atrophy(n_studies=40, first=8000):
     """A node falls by 60% in the patients, with as much of its grey matter or with none."""
     rows, rng = [], np.random.default_rng(0)
-    for seed in range(8000, 8000 + n_studies):
+    for seed in range(first, first + n_studies):
         for loss, options in (
             (0.6, {}),
             (0, {"coil_visit": 2, "poor_visit": 2, "poor_noise": 1.2}),
