@@ -30,7 +30,7 @@ from lica_nipype.stats.models.places import Places
 
 QUICK = {"formula": "group", "n_restarts": 1, "n_permutations": 299}
 SIZE = {"voxel_size": 8}
-THREE = {"part": 0.7, "spreading": 0.42, "joining": 0.24}
+THREE = {"part": 1.0, "spreading": 0.6, "joining": 0.25}
 OTHERS = {"node": 0.3, "spot": 0.9, "shift": 6, "everywhere": 0.2}
 IN_VOXELS = {"part": 1.0, "spreading": 0.55, "joining": 0.33}
 RIVALS = "voxel", "cluster-mass", "tfce"
@@ -53,9 +53,7 @@ def families_by(analysis, method):
     testing = replace(analysis.settings.testing, fwe_method=method)
     for contrast in standard_contrasts(analysis.design):
         test = model.test(contrast, testing, mask.geometry)
-        own, numbers, _ = cluster_family(
-            test, model, contrast.name, testing, mask.geometry, mask.locate
-        )
+        own, numbers, _ = cluster_family(test, model, contrast, testing, mask.geometry, mask.locate)
         rows = np.flatnonzero(own.table.p_fwe < 0.05)
         voxels = {own.names[row]: np.nonzero(numbers == row + 1)[1] for row in rows}
         families[contrast.name, "cluster"] = replace(own, voxels=voxels)

@@ -7,7 +7,7 @@ from typing import Any
 from lica_nipype import __version__
 from lica_nipype.cli.options import OPTIONS
 from lica_nipype.cli.parser import build_parser, number
-from lica_nipype.settings import AUTO, CHOICE_OR_FILE, NETWORKS, SURFACES, Option
+from lica_nipype.declarations import AUTO, CHOICE_OR_FILE, NETWORKS, SURFACES, Option
 
 _FILE_METAVARS = ("FILE", "BIDS_DIR", NETWORKS, tuple(SURFACES.split()))
 _POSITIONAL = Option(None, "")

@@ -14,14 +14,14 @@ import pandas as pd
 from lica_nipype.analysis.contrasts import ContrastResult, run_contrast
 from lica_nipype.analysis.opened import Analysis
 from lica_nipype.analysis.own_values import own_tests
-from lica_nipype.analysis.thresholds import Thresholded
 from lica_nipype.analysis.values import Values, cluster_means, retested_regions
 from lica_nipype.arrays import threads
 from lica_nipype.errors import InputError, warn
 from lica_nipype.inputs.tables.design import StudyDesign, as_files, read_design, with_session_ids
 from lica_nipype.inputs.tables.joining import TableSources
 from lica_nipype.labels import component_names, parse_entities
-from lica_nipype.phrases import some
+from lica_nipype.report.handover import export
+from lica_nipype.report.plotting import Plots
 from lica_nipype.report.summary import headline, who_was_analysed
 from lica_nipype.settings import Modelling, Testing
 from lica_nipype.stats.checks.balance import check_model
@@ -34,10 +34,8 @@ from lica_nipype.stats.significance import ALPHA
 from lica_nipype.store.fits import StoredFit
 from lica_nipype.store.versions import from_camel_case
 
-if TYPE_CHECKING:  # Matplotlib is slow to import, so figures are imported when they are drawn.
-    from matplotlib.figure import Figure
-
-    from lica_nipype.report.context import Context
+if TYPE_CHECKING:
+    from lica_nipype.analysis.power import Pilot
 
 __all__ = ["Prediction", "Results", "load_results"]
 
@@ -58,7 +56,7 @@ class Prediction:
     standard_error: Any
 
 
-class Results:
+class Results(Plots):
     """A finished analysis, as `load_results` returns it.
 
     It tests new contrasts without fitting again, and never writes to the output folder. If a
@@ -85,7 +83,8 @@ class Results:
 
     def _repr_html_(self) -> str:
         own, findings = self._analysis, self._analysis.findings
-        text = [repr(self)] if own.new_study else [who_was_analysed(own), headline(own)]
+        is_whole = self._stored.record.visits and not own.new_study
+        text = [who_was_analysed(own), headline(own)] if is_whole else [repr(self)]
         labels = np.where(findings["p_study"] < ALPHA, "finding", "exploratory")
         table = findings.assign(status=labels).to_html(
             na_rep="", float_format="{:.3g}".format, max_rows=30
@@ -199,7 +198,18 @@ class Results:
         """
         return self._tested("individuals")
 
+    @property
+    def reliability(self) -> pd.DataFrame:
+        """Each measure's intraclass correlation between visits. It needs --reliability."""
+        return self._tested("reliability")
+
+    @property
+    def sensitivity(self) -> pd.DataFrame:
+        """A row for each finding in each variant of --vary. It is empty without that option."""
+        return self._tested("sensitivity")
+
     def _visit(self, subject: str, session: str | None) -> int:
+        self._stored.need_people()
         wanted = str(subject).removeprefix("sub-"), session and str(session).removeprefix("ses-")
         for index, visit in enumerate(self._stored.record.visits):
             if (visit["subject"], visit["session"]) == wanted:
@@ -432,18 +442,73 @@ class Results:
         return Results(replace(self._analysis, new_study=study), self._n_jobs, file)
 
     @cached_property
-    def _figures(self) -> "Context":
-        from lica_nipype.report.context import Context
+    def _pilot(self) -> "Pilot":
+        from lica_nipype.analysis.power import Pilot  # scipy.stats is slow to import
 
-        return Context.of(self._analysis)
+        return Pilot(self._analysis)
 
-    def _thresholded(self, contrast: str | ContrastResult, correction: str | None) -> Thresholded:
-        if isinstance(contrast, ContrastResult):
-            return Thresholded(contrast, correction)
-        if contrast not in self.contrasts:
-            known = f"one of {some(self.contrasts, 20)}, or " if self.contrasts else ""
-            raise InputError(f"No contrast is called {contrast}. Give {known}what `test` returns.")
-        return Thresholded(self.contrasts[contrast], correction)
+    def power(
+        self, contrast: str, measure: str, name: str, n_people: Any, effect: float | None = None
+    ) -> Any:
+        """Return the chance that a study like this one, but of another size, finds an effect.
+
+        "Finds" means that this very result has a `p_study` under 0.05. The study has this one's
+        tests, scans, shares of groups and dropout. The first call resamples every test again.
+
+        Parameters
+        ----------
+        contrast : str
+            A contrast's name, or an expression as for `test`.
+        measure, name : str
+            The result, as in `findings`: such as "region" and "IC04_R1". It cannot be a cluster.
+        n_people : int or sequence of int
+            The number of people who have a first visit, in all groups together.
+        effect : float, optional
+            The true effect, in the units of the measure's table. The default is this study's own
+            estimate, with a warning: one that was picked for being significant is too large.
+
+        Returns
+        -------
+        float, or ndarray for a sequence of sizes
+
+        Examples
+        --------
+        >>> from lica_nipype import load_results
+        >>> change = "[session=2] - [session=1]"
+        >>> load_results(output_dir).power(change, "strength", "IC01", [20, 40], effect=0.2).shape
+        (2,)
+        """
+        with threads(self._n_jobs):
+            found = self._pilot.power(contrast, measure, name, n_people, effect)
+        return found if found.ndim else float(found)
+
+    def export(self, folder: str | os.PathLike[str], people: bool = True) -> Path:
+        """Write this analysis alone to a new folder, for somebody else.
+
+        The export gives none of your paths, and holds nothing of the people who were left out.
+
+        Parameters
+        ----------
+        folder : path-like
+            A folder that does not exist, or is empty.
+        people : bool
+            With False only the group level is written, with no person's ID or values.
+
+        Returns
+        -------
+        pathlib.Path
+            The folder, which `load_results` opens.
+
+        Examples
+        --------
+        >>> from lica_nipype import load_results
+        >>> shared = load_results(output_dir).export("shared", people=False)
+        >>> load_results(shared).components.shape[-1]
+        3
+        """
+        with threads(self._n_jobs):
+            export(self._analysis, folder := Path(folder).expanduser().absolute(), people)
+        return folder
 
     def network_names(self, reference_maps: str | os.PathLike[str] | None = None) -> pd.DataFrame:
         """Name each component after the known network that it most resembles.
@@ -463,126 +528,6 @@ class Results:
         if naming.why_not:
             warn(f"The networks are unnamed. {naming.why_not}")
         return naming.table(self.component_names)
-
-    def plot_components(self, *components: int | str) -> "Figure":
-        """Draw the population maps.
-
-        Parameters
-        ----------
-        *components : int or str
-            Numbers from 1, names such as "IC03", or networks' names. The default is all.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from lica_nipype.figures.maps import plot_components
-
-        chosen = [k for x in components or self.component_names for k in self._figures.indices(x)]
-        return plot_components(self._figures, chosen)
-
-    def plot_predictions(self, component: int | str) -> "Figure":
-        """Draw a network's predicted maps, by the formula's first term and by visit.
-
-        Parameters
-        ----------
-        component : int or str
-            A number from 1, a name such as "IC03", or a network's name.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from lica_nipype.figures.maps import plot_predictions
-
-        return plot_predictions(self._figures, self._figures.index(component))
-
-    def plot_trajectories(self, component: int | str, *, along: str | None = None) -> "Figure":
-        """Draw a network's regions over visits: predictions, 95% intervals and each person.
-
-        Parameters
-        ----------
-        component : int or str
-            A number from 1, a name such as "IC03", or a network's name.
-        along : str, optional
-            A numeric variable of the model, such as "age" or "within(score)", in place of visits.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from lica_nipype.figures.charts import plot_trajectories
-
-        return plot_trajectories(self._figures, self._figures.index(component), along)
-
-    def plot_strength(self, *, along: str | None = None) -> "Figure":
-        """Draw each network's amplitude over visits: predictions, 95% intervals and each person.
-
-        Parameters
-        ----------
-        along : str, optional
-            As for `plot_trajectories`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from lica_nipype.figures.charts import plot_strength
-
-        return plot_strength(self._figures, along)
-
-    def plot_contrast(
-        self, contrast: str | ContrastResult, *, correction: str | None = None
-    ) -> "Figure":
-        """Draw a contrast's significant voxels.
-
-        Parameters
-        ----------
-        contrast : str or ContrastResult
-            The name of a stored contrast, or what `test` returns.
-        correction : {"fwe", "fdr", "none"}, optional
-            Significance is judged at 0.05 or, with "none", at 0.001. The default is the report's.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from lica_nipype.report.plots import plot_contrast
-
-        return plot_contrast(self._figures, self._thresholded(contrast, correction))
-
-    def plot_connectivity(
-        self, contrast: str | ContrastResult | None = None, *, correction: str | None = None
-    ) -> "Figure":
-        """Draw the mean correlation between networks or, given a contrast, its z for each pair.
-
-        Parameters
-        ----------
-        contrast : str or ContrastResult
-            The name of a stored contrast, or what `test` returns.
-        correction : {"fwe", "fdr", "none"}, optional
-            Significance is judged at 0.05 or, with "none", at 0.001. The default is the report's.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from lica_nipype.report.plots import charts, plot_connectivity
-
-        if contrast is None:
-            return charts.plot_connectivity(self._figures)
-        return plot_connectivity(self._figures, self._thresholded(contrast, correction))
-
-    def plot_quality(self) -> "Figure":
-        """Draw each run's motion, dimensions, coverage and fit, and how the fit converged.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from lica_nipype.figures.quality import plot_quality
-
-        return plot_quality(self._figures)
 
 
 def load_results(

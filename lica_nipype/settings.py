@@ -4,118 +4,28 @@ Each setting is declared here once, with its default, its limits and its help te
 options, the inputs of the Nipype interfaces and the manual's reference are all made from that.
 """
 
-import math
 import re
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
+from lica_nipype.declarations import (
+    AUTO,
+    CHOICE_OR_FILE,
+    NETWORKS,
+    SURFACES,
+    VARIATION,
+    Option,
+    Section,
+    setting,
+)
 from lica_nipype.errors import InputError, Problems, warn
 
-AUTO: Literal["auto"] = "auto"
 MAX_COMPONENTS = 200
 MAX_CURVE_FREEDOM = 10
-NETWORKS = "FOLDER|IMAGE"
-SURFACES = "LEFT RIGHT"
-CHOICE_OR_FILE = "all|active|FILE"
 NO_DENOISING = {"nuisance_regressors": "none", "fd_thresh": 0.0, "lower_bpf": 0.0, "upper_bpf": 0.0}
 PLUGINS = ("MultiProc", "Linear", "SLURM", "SLURMGraph")
-
-
-@dataclass(frozen=True)
-class Option:
-    """The declaration of one option."""
-
-    default: Any
-    help: str
-    metavar: str = ""
-    """How `--help` shows the value. FILE and DIR also mark it as a path."""
-    choices: tuple[Any, ...] = ()
-    bounds: tuple[float, float] | None = None
-    """The least and greatest value. Bounds that are integers ask for an integer."""
-    aliases: tuple[str, ...] = ()
-    repeats: bool = False
-    """Whether an option that usually has one value may be given several times."""
-
-    def fault(self, value: Any) -> str | None:
-        """Return what to give instead, if `value` is not allowed."""
-        if isinstance(value, tuple) and not (self.repeats or self.default == ()):
-            return "give one value"
-        if isinstance(value, tuple) and self.bounds:
-            return next(filter(None, map(self.fault, value)), None)
-        if self.metavar == SURFACES and len(value) not in (0, 2):
-            return "give two files, the left hemisphere's first"
-        if isinstance(self.default, bool) and not isinstance(value, bool):
-            return "give true or false"
-        if self.metavar == CHOICE_OR_FILE:
-            is_image = str(value).lower().endswith((".nii", ".nii.gz"))
-            return None if is_image or value in self.choices else "give all, active or a .nii mask"
-        if self.choices and value not in self.choices:
-            return f"choose one of {', '.join(map(str, self.choices))}"
-        if self.bounds is None or (self.default == AUTO and value == AUTO):
-            return None
-        low, high = self.bounds
-        whole = isinstance(low, int)
-        is_number = isinstance(value, int if whole else int | float) and not isinstance(value, bool)
-        if is_number and math.isfinite(value) and low <= value <= high:
-            return None
-        alternative = ", or auto" if self.default == AUTO else ""
-        return f"give a {'whole ' * whole}number from {low:.10g} to {high:.10g}{alternative}"
-
-
-def setting(default: Any, text: str, metavar: str = "", **details: Any) -> Any:
-    return field(default=default, metadata={"option": Option(default, text, metavar, **details)})
-
-
-def flag(name: str) -> str:
-    """Return an option's spelling on the command line."""
-    return "--" + name.replace("_", "-")
-
-
-def _normalised(value: Any, default: Any, is_number: bool = False) -> Any:
-    """Give equal values one type, so that equal settings are recognised when a run is repeated."""
-    if isinstance(default, tuple):
-        items = value if isinstance(value, list | tuple) else [value]
-        return tuple(_normalised(x, None) if is_number else str(x) for x in items)
-    if isinstance(value, list | tuple):  # only for an option that `repeats`
-        return tuple(map(str, value)) if len(value) > 1 else next(map(str, value), None)
-    if hasattr(value, "__fspath__"):
-        return str(value)
-    if hasattr(value, "item"):
-        value = value.item()
-    return float(value) if isinstance(default, float) and type(value) is int else value
-
-
-@dataclass(frozen=True)
-class Section:
-    """Settings that belong together. Their values are checked when the section is made."""
-
-    title: ClassVar[str]
-
-    def __post_init__(self) -> None:
-        problems = Problems()
-        for name, option in self.declared().items():
-            value = _normalised(getattr(self, name), option.default, bool(option.bounds))
-            object.__setattr__(self, name, value)
-            if fault := option.fault(value):
-                problems.add(f"{flag(name)} is {value!r}: {fault}.")
-        problems.raise_any()
-
-    @classmethod
-    def declared(cls) -> dict[str, Option]:
-        """Return the section's options by name."""
-        return {item.name: item.metadata["option"] for item in fields(cls)}
-
-    @classmethod
-    def from_options(cls, options: Mapping[str, Any]) -> Self:
-        """Take this section's options and ignore the rest. None stands for the default."""
-        return cls(**{k: options[k] for k in cls.declared() if options.get(k) is not None})
-
-    def options(self) -> dict[str, Any]:
-        """Return the settings as JSON would hold them, without those that are unset."""
-        values = asdict(self).items()
-        return {k: list(v) if isinstance(v, tuple) else v for k, v in values if v is not None}
 
 
 @dataclass(frozen=True)
@@ -547,6 +457,22 @@ class Testing(Section):
 
 
 @dataclass(frozen=True)
+class Reviewing(Section):
+    """What is reported beside the findings. None of it changes them."""
+
+    title = "For reviewers"
+    vary: tuple[str, ...] = setting(
+        (),
+        "follow each finding into an analysis in which one option differs, as in "
+        "n-components=12,30 or nuisance-regressors=acompcor. May be repeated",
+        VARIATION,
+    )
+    reliability: bool = setting(
+        False, "also give each measure's intraclass correlation between visits"
+    )
+
+
+@dataclass(frozen=True)
 class Outputs(Section):
     """What is written, and under which label."""
 
@@ -588,6 +514,7 @@ class Settings:
     modelling: Modelling = field(default_factory=Modelling)
     questions: Questions = field(default_factory=Questions)
     testing: Testing = field(default_factory=Testing)
+    reviewing: Reviewing = field(default_factory=Reviewing)
     outputs: Outputs = field(default_factory=Outputs)
     given: frozenset[str] = field(default=frozenset(), compare=False)
     """The options that the user gave. The inputs may change the defaults of the others."""

@@ -18,7 +18,7 @@ from lica_nipype.stats.design.contrasts import Contrast
 from lica_nipype.stats.measures import CLUSTERS, KINDS, MEASURES
 from lica_nipype.stats.measures.base import Kind
 from lica_nipype.stats.models.clusters import cluster_family
-from lica_nipype.stats.models.families import Family
+from lica_nipype.stats.models.families import Family, with_d_last
 from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.stats.significance import ALPHA
 from lica_nipype.store.analyses import StoredAnalysis
@@ -159,7 +159,7 @@ def run_contrast(
         "SignificantFWE": None if test.p_fwe is None else (test.p_fwe < ALPHA).sum(axis=1).tolist(),
     }
     clusters, numbers, peaks = cluster_family(
-        test, model, contrast.name, settings, geometry or mask.structures, mask.locate
+        test, model, contrast, settings, geometry or mask.structures, mask.locate
     )
     table = clusters.table.assign(**where_they_lie(mask, numbers, peaks, atlas))
     families: dict[Kind, Family] = {CLUSTERS: replace(clusters, table=table)}
@@ -169,7 +169,7 @@ def run_contrast(
         contrast.name,
         contrast.expression,
         summary | {"Tables": list(tables)},
-        _empty_tables() | tables,
+        _all_tables(tables),
         mask,
         (maps | {"cluster_map": numbers}).get,
         {
@@ -179,8 +179,10 @@ def run_contrast(
     )
 
 
-def _empty_tables() -> dict[str, pd.DataFrame]:
-    return {measure.table: pd.DataFrame(columns=measure.columns) for measure in MEASURES}
+def _all_tables(tested: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """Return a table for every measure. One that was not tested is empty."""
+    empty = {measure.table: pd.DataFrame(columns=measure.columns) for measure in MEASURES}
+    return {kind: with_d_last(table) for kind, table in {**empty, **tested}.items()}
 
 
 class _StoredMaps:
@@ -200,7 +202,8 @@ def read_contrast(summary: Mapping[str, Any], analysis: StoredAnalysis) -> Contr
     name, names, mask = summary["Name"], analysis.stored.names, analysis.stored.mask
     kinds = summary["Maps"] + ["cluster_map"] * summary.get("HasClusterMap", True)
     maps = _StoredMaps(analysis, {kind: names.group(kind, name) for kind in kinds})
-    tables = _empty_tables()
-    for kind in summary["Tables"]:
-        tables[kind] = analysis.table(names.group(kind, name), "paired_with", "anatomy", "roi")
-    return ContrastResult(name, summary["Expression"], dict(summary), tables, mask, maps)
+    text = "paired_with", "anatomy", "roi"
+    tables = {kind: analysis.table(names.group(kind, name), *text) for kind in summary["Tables"]}
+    return ContrastResult(
+        name, summary["Expression"], dict(summary), _all_tables(tables), mask, maps
+    )

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from lica_nipype.arrays import FloatArray
+from lica_nipype.declarations import flag
 from lica_nipype.errors import InputError, warn
 from lica_nipype.images.naming import Naming, by_coordinates, by_reference
 from lica_nipype.images.reading import ImageFile
 from lica_nipype.inputs.maps.reference import map_names
 from lica_nipype.labels import component_names
 from lica_nipype.phrases import listed, some
-from lica_nipype.settings import MAX_COMPONENTS, Testing, flag
+from lica_nipype.settings import MAX_COMPONENTS, Testing
 from lica_nipype.stats.models.components import components_called, is_number, marked_artefacts
 from lica_nipype.store.fits import StoredFit
 
@@ -30,7 +31,7 @@ def name_maps(stored: StoredFit, population: FloatArray, reference: str | None) 
 
 
 def _called(written: str, naming: Naming, option: str) -> list[str]:
-    """Return the components that one name fits. Say so if they are several, and refuse none."""
+    """Return the components that one name fits. Warn of several; a name that fits none fails."""
     components = component_names(len(naming.names))
     found = [components[index] for index in components_called(written, naming.names)]
     if not found:

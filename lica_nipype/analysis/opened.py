@@ -23,11 +23,17 @@ from lica_nipype.inputs.tables.design import StudyDesign
 from lica_nipype.inputs.tables.visit_order import VisitOrder
 from lica_nipype.settings import Fitting, Modelling, Testing
 from lica_nipype.stats.checks import dropout
-from lica_nipype.stats.measures import individuals
-from lica_nipype.stats.models.findings import COLUMNS, VERDICT_COLUMNS
+from lica_nipype.stats.measures import individuals, reliability
+from lica_nipype.stats.models.findings import COLUMNS, STORED_COLUMNS
 from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.stats.significance import ALPHA
 from lica_nipype.store.analyses import StoredAnalysis
+from lica_nipype.store.names import ABOUT_PEOPLE
+
+SENSITIVITY_COLUMNS = [
+    *("contrast", "measure", "name", "variant", "network_r"),
+    *("effect", "ci_low", "ci_high", "p", "note"),
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,7 @@ class Analysis(StoredAnalysis):
     @cached_property
     def study(self) -> StudyDesign:
         own = self.description
+        self.stored.need_people()
         order = VisitOrder(tuple(own.sessions), own.session_order_source)
         modelling = Modelling.from_options(own.settings)
         return self.new_study or StudyDesign.of(pd.DataFrame(own.covariates), order, modelling)
@@ -52,7 +59,7 @@ class Analysis(StoredAnalysis):
     def testing(self) -> Testing:
         return Testing.from_options(self.description.testing)
 
-    def _users_file(self, option: str, instead: str) -> str | None:
+    def users_file(self, option: str, instead: str) -> str | None:
         """Return the file that an option named, or warn of what happens `instead` if it is gone."""
         if (path := self.description.settings.get(option)) and not Path(path).is_file():
             warn(
@@ -64,7 +71,7 @@ class Analysis(StoredAnalysis):
     @cached_property
     def atlas(self) -> Atlas | None:
         path, space = (
-            self._users_file("atlas", "new clusters get no names"),
+            self.users_file("atlas", "new clusters get no names"),
             self.stored.record.entities.get("space"),
         )
         is_gone = self.description.settings.get("atlas") and not path
@@ -72,7 +79,7 @@ class Analysis(StoredAnalysis):
 
     def _likenesses(self, reference_maps: str | None = None) -> Naming:
         instead = "names do not come from them. Give --reference-maps again"
-        maps = reference_maps or self._users_file("reference_maps", instead)
+        maps = reference_maps or self.users_file("reference_maps", instead)
         return name_maps(self.stored, self.population(), maps)
 
     def naming(self, reference_maps: str | None = None) -> Naming:
@@ -99,6 +106,8 @@ class Analysis(StoredAnalysis):
         return own.maps if kind == "components" else own.active_probability
 
     def group_table(self, kind: str, *text: str) -> pd.DataFrame:
+        if kind in ABOUT_PEOPLE:
+            self.stored.need_people()
         return self.table(self.stored.names.group(kind), *text)
 
     def _has(self, kind: str) -> bool:
@@ -116,9 +125,9 @@ class Analysis(StoredAnalysis):
 
     @property
     def regions(self) -> pd.DataFrame:
-        if (regions := self.stored.fit.regions) and self._has("region_list"):
+        if self._has("region_list") and self.stored.names.group("region_list").exists():
             return self.group_table("region_list", "anatomy")
-        return region_list(regions, self.stored.mask, self.model.names, self.atlas)
+        return region_list(self.stored.fit.regions, self.stored.mask, self.model.names, self.atlas)
 
     @property
     def has_p_study(self) -> bool:
@@ -135,7 +144,7 @@ class Analysis(StoredAnalysis):
             rows = (x for own in tables for x in own.to_dict("records") if x["p_fwe"] < ALPHA)
             found = pd.DataFrame(sorted(rows, key=lambda row: row["p"]), columns=COLUMNS)
             found["p_study"] = np.nan
-        return found.reindex(columns=[*COLUMNS, *VERDICT_COLUMNS, "anatomy"])
+        return found.reindex(columns=STORED_COLUMNS)
 
     @property
     def dropout(self) -> pd.DataFrame:
@@ -143,8 +152,25 @@ class Analysis(StoredAnalysis):
             return pd.DataFrame(columns=dropout.COLUMNS)
         return self.group_table("dropout", "name")
 
+    def _if_asked(self, kind: str, option: str, columns: list[str], *text: str) -> pd.DataFrame:
+        if self.new_study or not self.description.settings.get(option):
+            return pd.DataFrame(columns=columns)
+        return self.group_table(kind, *text)
+
+    @property
+    def reliability(self) -> pd.DataFrame:
+        return self._if_asked("reliability", "reliability", reliability.COLUMNS)
+
+    @property
+    def sensitivity(self) -> pd.DataFrame:
+        if (
+            self.description.settings.get("vary")
+            and not self.stored.names.group("sensitivity").exists()
+        ):
+            warn("The variants of --vary have not finished. Run the same command again.")
+            return pd.DataFrame(columns=SENSITIVITY_COLUMNS)
+        return self._if_asked("sensitivity", "vary", SENSITIVITY_COLUMNS, "contrast", "note")
+
     @property
     def individuals(self) -> pd.DataFrame:
-        if self.new_study or not self.description.settings.get("reference_group"):
-            return pd.DataFrame(columns=individuals.COLUMNS)
-        return self.group_table("individuals", "session_id")
+        return self._if_asked("individuals", "reference_group", individuals.COLUMNS, "session_id")

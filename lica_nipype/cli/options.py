@@ -3,7 +3,8 @@
 The options that do change results are in `settings.py`.
 """
 
-from lica_nipype.settings import PLUGINS, SECTIONS, Option
+from lica_nipype.declarations import Option
+from lica_nipype.settings import PLUGINS, SECTIONS
 
 _COUNT = 1, 10**6
 _RUNNING = {

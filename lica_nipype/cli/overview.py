@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Iterator
 
+from lica_nipype.declarations import AUTO
 from lica_nipype.inputs.ledger.accounts import ledger_counts
 from lica_nipype.inputs.ledger.entries import PERSON, VISIT, Cause, Entry
 from lica_nipype.phrases import count, duration, some
-from lica_nipype.settings import AUTO
 from lica_nipype.stages.forecast import USUAL_NETWORKS, Forecast
 from lica_nipype.stages.plan import Plan
 from lica_nipype.stages.sizing import GB
@@ -28,6 +28,9 @@ def brief(plan: Plan) -> Iterator[str]:
     )
     if any(run.is_denoised for record in records for run in record.runs):
         yield "Runs that came denoised are not denoised again, unless an option asks"
+    for label, own in plan.variants.items():
+        n_pending = sum(not visit.stored for visit in own.visits)
+        yield f"Variant {label}: {count(n_pending, 'visit')} to denoise and reduce for it"
     if plan.study is None:
         return
     yield from plan.study.tables.notes_of_joins() if plan.study.tables else ()
@@ -117,6 +120,8 @@ def _needs(plan: Plan, n_threads: int, memory_gb: float | None) -> Iterator[str]
     yield f"disk: {forecast.outputs / GB:.3f} GB of outputs{work}"
     if megabytes := round(1024 * forecast.each_cluster / GB, 1):
         yield f"Each significant cluster adds {megabytes} MB to the table of values."
+    if plan.variants:
+        yield "Each variant adds up to as much time and disk again."
     if plan.settings.fitting.n_components == AUTO and plan.level == "group":
         yield f"These assume {USUAL_NETWORKS} networks. Give -n for a closer estimate."
 

@@ -5,23 +5,13 @@ from typing import Any, NoReturn
 
 from lica_nipype import __version__
 from lica_nipype.cli.options import GROUPS
+from lica_nipype.declarations import SURFACES, VARIATION, Option, flag, number
 from lica_nipype.errors import InputError
-from lica_nipype.settings import SURFACES, Option, flag
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See lica-nipype --help.")
-
-
-def number(text: str) -> int | float | str:
-    """Parse a number. Other text is passed on, so that all bad values are refused together."""
-    for kind in (int, float):
-        try:
-            return kind(text)
-        except ValueError:
-            continue
-    return text
 
 
 def _add(group: Any, name: str, option: Option) -> None:
@@ -38,7 +28,7 @@ def _add(group: Any, name: str, option: Option) -> None:
         elif isinstance(default, tuple):  # A contrast has spaces, so each needs its own flag.
             details |= (
                 {"action": "append"}
-                if option.metavar == "TEXT"
+                if option.metavar in ("TEXT", VARIATION)
                 else {"action": "extend", "nargs": "+"}
             )
         elif option.repeats:

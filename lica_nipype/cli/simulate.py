@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from lica_nipype import __version__
+from lica_nipype.declarations import Option, flag
 from lica_nipype.errors import InputError
-from lica_nipype.settings import Option, flag
 from lica_nipype.simulate import PRESETS, simulate
 from lica_nipype.simulate.folder import PROGRAM, RECORD, read_settings
 from lica_nipype.simulate.options import Options, PaperOptions, RealisticOptions

@@ -13,25 +13,18 @@ from lica_nipype.arrays import FloatArray
 from lica_nipype.errors import InputError
 from lica_nipype.figures.cells import Cells
 from lica_nipype.figures.data import FigureData
-from lica_nipype.figures.style import (
-    COLOURS,
-    MARKERS,
-    MUTED,
-    WIDTH,
-    add_panel,
-    add_title,
-    new_figure,
-    short,
-    styled,
-)
+from lica_nipype.figures.look import WIDTH, look
+from lica_nipype.figures.style import MARKERS, MUTED, Page, add_legend, short, styled
 from lica_nipype.stats.measures.connectivity import Connectivity
 
 MOST_PEOPLE = 150
+_ROUNDING = 1e-5
+"""Values that differ by less than this share are drawn as the constant that they are."""
 
 
-def colour_of(group: int) -> str:
+def colour_of(group: int) -> Any:
     """Return a group's colour, or grey for -1, which means no group."""
-    return COLOURS[group] if group >= 0 else MUTED
+    return look().colour(group) if group >= 0 else MUTED
 
 
 def offset_of(group: int, count: int, gap: float = 0.14) -> float:
@@ -50,27 +43,21 @@ def session_axis(axes: Any, sessions: Sequence[str]) -> None:
         axes.set_xlabel("session", labelpad=2)
 
 
-def titled_figure(title: str, groups: Sequence[str], body: float) -> tuple[Figure, float]:
-    """Start a figure with a title, a legend of the groups, and `body` inches of room below them.
+def _marks(n_groups: int) -> list[Line2D]:
+    return [Line2D([], [], c=colour_of(g), marker=MARKERS[g], ms=4) for g in range(n_groups)]
 
-    Returns the figure and the height of its heading in inches.
+
+def titled_page(title: str, groups: Sequence[str], body: float) -> tuple[Page, float]:
+    """Start a page with a title, a legend of the groups, and `body` inches of room below them.
+
+    Returns the page and the height of its heading in inches.
     """
     top = 0.5 if len(groups) > 1 else 0.28
-    figure, height = new_figure(WIDTH, top + body), top + body
-    add_title(figure, title)
+    (page := Page(top + body)).add_title(title)
     if len(groups) > 1:
-        legend = figure.legend(
-            [Line2D([], [], c=COLOURS[g], marker=MARKERS[g], ms=4) for g in range(len(groups))],
-            ["group"] * len(groups),
-            loc="upper left",
-            bbox_to_anchor=(0, 1 - 0.18 / height),
-            ncols=len(groups),
-            columnspacing=1.2,
-        )
-        # Set afterwards, because a legend drops labels that start with an underscore.
-        for text, label in zip(legend.get_texts(), groups, strict=True):
-            text.set_text(short(label, 110 // len(groups) - 7))
-    return figure, top
+        most = max(int(15.3 * page.width) // len(groups) - 7, 5)
+        page.add_legend(0.18, _marks(len(groups)), [short(label, most) for label in groups])
+    return page, top
 
 
 def _people(axes: Any, cells: Cells, values: FloatArray, with_points: bool) -> None:
@@ -100,7 +87,7 @@ def draw_course(
     """Draw one panel. `predicted` is (estimate and two limits, groups, occasions)."""
     _people(axes, cells, values, with_points)
     for group, (estimate, low, high) in enumerate(predicted.transpose(1, 0, 2)):
-        colour, places = COLOURS[group], cells.places
+        colour, places = colour_of(group), cells.places
         if cells.is_timed:
             axes.fill_between(places, low, high, color=colour, alpha=0.18, lw=0)
             axes.plot(
@@ -111,6 +98,8 @@ def draw_course(
         bars = np.column_stack([low, high, np.full(len(low), np.nan)]).ravel()
         axes.plot(np.repeat(places, 3), bars, c=colour, lw=1.2, zorder=3)
         axes.plot(places, estimate, c=colour, lw=1.5, marker=MARKERS[group], ms=4, zorder=4)
+    if np.ptp(values) <= _ROUNDING * (level := np.abs(values).max()):
+        axes.set_ylim(values[0] + np.array([-0.2, 0.2]) * (level or 1))
     axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=3))
     if cells.is_timed:
         axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 5, 6, 10]))
@@ -123,48 +112,57 @@ def _courses(
     cells: Cells,
     title: str,
     units: str,
-    panels: Sequence[tuple[str, FloatArray]],
+    panels: Sequence[tuple[str, FloatArray, str]],
     predicted: FloatArray,
     count: int,
 ) -> Figure:
-    """Draw a panel for each (label, values) in `panels`, with `count` panels in a row."""
-    groups, height = [group.label for group in cells.groups], 1.45 if count < 4 else 1.15
-    step, pitch = height + 0.66, (WIDTH - 0.2) / count
-    figure, top = titled_figure(title, groups, step * -(-len(panels) // count))
-    for number, (label, values) in enumerate(panels):
-        row, column = divmod(number, count)
-        left = 0.58 + column * pitch
-        axes = add_panel(figure, left, top + 0.2 + row * step, pitch - 0.45, height)
+    """Draw a panel for each (label, values, note) in `panels`, with up to `count` in a row."""
+    groups, width = [group.label for group in cells.groups], look().inches
+    count = min(count, int(width / 1.75), len(panels) if width != WIDTH else count)
+    height, pitch = 1.45 if count < 4 else 1.15, (width - 0.2) / count
+    if len(panels) == 1 and (own := look().ax):  # It is the user's to label and to change further.
+        figure, every = own.figure.figure, [own]
+        if len(groups) > 1:
+            add_legend(own, _marks(len(groups)), list(map(short, groups)))
+    else:
+        page, top = titled_page(title, groups, (height + 0.66) * -(-len(panels) // count))
+        places = (divmod(number, count) for number in range(len(panels)))
+        corners = ((0.58 + x * pitch, top + 0.2 + y * (height + 0.66)) for y, x in places)
+        figure, every = page.figure, [page.add_panel(*x, pitch - 0.45, height) for x in corners]
+    for number, (axes, (label, values, note)) in enumerate(zip(every, panels, strict=True)):
         axes.set_title(short(label, int(pitch * 17)), size=7)
         draw_course(axes, cells, values, predicted[..., number])
-        if column == 0:
+        if note:
+            axes.text(0.03, 0.98, note, transform=axes.transAxes, va="top", c=MUTED, size=7)
+        if number % count == 0:
             axes.set_ylabel(units)
     return figure
 
 
 @styled
-def plot_trajectories(data: FigureData, index: int, along: str | None = None) -> Figure:
-    """Draw each region of network `index` over visits, or `along` a variable."""
+def plot_trajectories(
+    data: FigureData, index: int, along: str | None = None, only: int | None = None
+) -> Figure:
+    """Draw each region of network `index`, or `only` one, over visits or `along` a variable."""
     profile, (cells, predicted) = data.profiles[index], data.trajectories(along)
-    panels = [(region.label, region.values) for region in profile.regions]
+    chosen = slice(None) if only is None else slice(only, only + 1)
+    panels = [(region.label, region.values, region.note) for region in profile.regions[chosen]]
     shown, units = "mean of the map in its main parts", data.map_units
     if profile.are_tested:
         shown, units = "each region's loading", "loading (baseline = 1)"
     title = f"{data.labels[index]}: {shown}"
-    figure = _courses(cells, title, units, panels, predicted[index], 3)
-    for axes, region in zip(figure.axes, profile.regions, strict=True):
-        axes.text(0.03, 0.98, region.note, transform=axes.transAxes, va="top", c=MUTED, size=7)
-    return figure
+    return _courses(cells, title, units, panels, predicted[index][..., chosen], 3)
 
 
 @styled
-def plot_strength(data: FigureData, along: str | None = None) -> Figure:
-    """Draw each network's amplitude over visits, or `along` a variable."""
-    panels = [(data.labels[index], data.amplitudes[:, index]) for index in data.networks]
+def plot_strength(data: FigureData, along: str | None = None, chosen: Sequence[int] = ()) -> Figure:
+    """Draw each network's amplitude, or the `chosen` ones', over visits or `along` a variable."""
+    chosen = list(chosen or data.networks)
+    panels = [(data.labels[index], data.amplitudes[:, index], "") for index in chosen]
     title = "Strength: the standard deviation of each network's time course"
     units = data.units.replace("percent of the", "% of")
     count = 3 if len(panels) in (1, 2, 3, 5, 6, 9) else 4
-    predicted = data.strengths(along)[..., data.networks]
+    predicted = data.strengths(along)[..., chosen]
     return _courses(data.cells_along(along), title, units, panels, predicted, count)
 
 
@@ -198,20 +196,22 @@ def plot_connectivity(
         label = f"z; a dot marks {criterion}"
     lower = np.where(np.tri(q, k=-1, dtype=bool), matrix, np.nan)[1:, :-1]
     limit = max(float(np.abs(np.nan_to_num(lower)).max()), 0.3 if table is None else 4)
-    side = min(4.6, max(0.24 * (q - 1), 1.5))
-    figure = new_figure(WIDTH, side + 0.85)
-    add_title(figure, title)
-    axes = add_panel(figure, 1.65, 0.38, side, side)
-    edges, shown = np.arange(q) - 0.5, np.ma.masked_invalid(lower)
-    mesh = axes.pcolormesh(edges, edges + 1, shown, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    limit, left = look().vmax or limit, min(1.65, 0.33 * look().inches)
+    side = min(4.6, max(0.24 * (q - 1), 1.5), look().inches - left - 0.75)
+    (page := Page(max(side, 1.5) + 0.85)).add_title(title)
+    axes = page.add_panel(left, 0.38, side, side)
+    edges, shown, cmap = np.arange(q) - 0.5, np.ma.masked_invalid(lower), look().cmap or "RdBu_r"
+    mesh = axes.pcolormesh(edges, edges + 1, shown, cmap=cmap, vmin=-limit, vmax=limit)
     if marked:
         axes.plot(*np.transpose(marked), "o", ms=4, mfc="white", mec="black", mew=0.6)
     axes.set_xticks(range(q - 1), names[:-1], rotation=90)
-    axes.set_yticks(range(1, q), [short(data.labels[index]) for index in kept[1:]])
+    axes.set_yticks(range(1, q), [short(data.labels[index], int(17 * left)) for index in kept[1:]])
     axes.set(xlim=(-0.5, q - 1.5), ylim=(q - 0.5, 0.5), frame_on=False)
     axes.tick_params(length=0)
     ticks = MaxNLocator(5, steps=[1, 2, 5, 10], symmetric=True)
-    bar = figure.colorbar(mesh, cax=add_panel(figure, side + 1.85, 0.38, 0.08, 1.5), ticks=ticks)
+    bar = page.figure.colorbar(
+        mesh, cax=page.add_panel(left + side + 0.2, 0.38, 0.08, 1.5), ticks=ticks
+    )
     bar.set_label(label, size=6)
     bar.outline.set_visible(False)
-    return figure
+    return page.figure

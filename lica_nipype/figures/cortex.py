@@ -3,6 +3,7 @@
 Which vertex each pixel shows is worked out once, so that drawing a map is only a look-up.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -113,6 +114,9 @@ class CortexViews:
         if self._slicer and values[self._deep].any():
             return self._slicer.peak(values[self._deep])
         return self.fullest(values, 0)
+
+    def through(self, point: Sequence[float]) -> list[int]:
+        return self._slicer.through(point) if self._slicer else []
 
     def draw(
         self, values: FloatArray, cuts: list[int], scale: Scale, smooth: bool, most: int = 3

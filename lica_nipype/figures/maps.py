@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 from lica_nipype.arrays import BoolArray, FloatArray, blocks
 from lica_nipype.errors import InputError
 from lica_nipype.figures.data import MAP_THRESHOLD, FigureData
+from lica_nipype.figures.look import WIDTH, look
 from lica_nipype.figures.sheets import Tile, sheet
 from lica_nipype.figures.slices import Scale
-from lica_nipype.figures.style import MUTED, WIDTH, add_panel, add_title, new_figure, short, styled
+from lica_nipype.figures.style import MUTED, Page, short, styled
 from lica_nipype.images.atlas import structure_name
 from lica_nipype.images.grid import SurfaceGrid
 from lica_nipype.phrases import count
@@ -19,12 +20,27 @@ POPULATION = Scale(MAP_THRESHOLD, 5.0, "population map, in its own SD")
 
 
 def _in_rows(tiles: list[Tile], across: int) -> list[list[Tile]]:
+    """Return rows of up to `across` tiles, or of fewer in a narrow figure."""
+    across = max(1, round(across * look().inches / WIDTH))
     return [tiles[block] for block in blocks(len(tiles), across)]
+
+
+def _as_asked(usual: Scale) -> Scale:
+    """Return a colour scale with the user's threshold, limit and colours."""
+    low = usual.low if (least := look().threshold) is None else least
+    if (high := look().vmax or (usual.high if usual.high > low else 2 * low)) <= low:
+        raise InputError(f"vmax is {high:g}: give more than the threshold, {low:g}.")
+    return Scale(low, high, usual.label, cmap=look().cmap)
+
+
+def _cuts(data: FigureData, usual: list[int]) -> list[int]:
+    return usual if (point := look().cut_coords) is None else data.slicer.through(point)
 
 
 def _population_tile(data: FigureData, index: int, title: str) -> Tile:
     slicer, values = data.slicer, data.standard_maps[index]
-    return Tile(slicer.draw(values, slicer.fullest(values, MAP_THRESHOLD), POPULATION, True), title)
+    cuts = _cuts(data, slicer.fullest(values, MAP_THRESHOLD))
+    return Tile(slicer.draw(values, cuts, _as_asked(POPULATION), True), title)
 
 
 def _by_structure(
@@ -35,28 +51,28 @@ def _by_structure(
     assert isinstance(grid, SurfaceGrid)
     names, codes = np.unique(grid.axis.name[data.mask.inside], return_inverse=True)
     shares = 100 * np.array([np.bincount(codes, marked[i]) for i in chosen]) / np.bincount(codes)
-    height, width = 0.2 * len(chosen), min(4.6, 0.5 * len(names))
-    figure = new_figure(WIDTH, max(height + 0.55 + 0.04 * (max(map(len, names)) - 16), 1.4))
-    add_title(figure, title)
-    axes = add_panel(figure, 1.6, 0.35, width, height)
+    height, width = 0.2 * len(chosen), min(look().inches - 2.6, 0.5 * len(names))
+    page = Page(max(height + 0.55 + 0.04 * (max(map(len, names)) - 16), 1.4))
+    page.add_title(title)
+    axes = page.add_panel(1.6, 0.35, width, height)
     image = axes.pcolormesh(shares[::-1], cmap="Oranges", vmin=0, vmax=max(shares.max(), 1e-3))
     structures = [structure_name(name) for name in names]
     axes.set_xticks(np.arange(len(names)) + 0.5, structures, rotation=50, ha="right")
     axes.set_yticks(np.arange(len(chosen)) + 0.5, [short(data.labels[i]) for i in chosen[::-1]])
-    figure.colorbar(image, cax=add_panel(figure, width + 1.72, 0.35, 0.08, 0.9), label=label)
-    return figure
+    page.figure.colorbar(image, cax=page.add_panel(width + 1.72, 0.35, 0.08, 0.9), label=label)
+    return page.figure
 
 
 @styled
 def plot_components(data: FigureData, chosen: Sequence[int]) -> Figure:
     """Draw the population maps of the `chosen` networks."""
     if not data.can_draw:
-        marked = (data.standard_maps > MAP_THRESHOLD) * 1.0
-        label = f"% above {MAP_THRESHOLD:g} SD"
+        least = _as_asked(POPULATION).low
+        marked, label = (data.standard_maps > least) * 1.0, f"% above {least:g} SD"
         return _by_structure(data, chosen, marked, "Networks by structure", label)
     tiles = [_population_tile(data, index, data.labels[index]) for index in chosen]
     across = 3 if len(tiles) > 4 and data.is_volume else 2
-    return sheet(_in_rows(tiles, across + (len(data.slicer.axes) == 1)), POPULATION)
+    return sheet(_in_rows(tiles, across + (len(data.slicer.axes) == 1)), _as_asked(POPULATION))
 
 
 @styled
@@ -105,8 +121,8 @@ def plot_predictions(data: FigureData, index: int) -> Figure:
         return _notice(title, "The design has too many empty cells to predict any group's map.")
     low = float(f"{MAP_THRESHOLD * data.maps[index].std():.2g}")
     high = float(f"{max(np.percentile(list(predicted.values()), 99.9), 2 * low):.2g}")
-    scale = Scale(low, high, data.map_units)
-    cuts = slicer.fullest(data.standard_maps[index], MAP_THRESHOLD)
+    scale = _as_asked(Scale(low, high, data.map_units))
+    cuts = _cuts(data, slicer.fullest(data.standard_maps[index], MAP_THRESHOLD))
     most = 3 if len(cells.mapped) < 3 else 2
 
     def tile(group: int, occasion: int) -> Tile:
@@ -125,32 +141,40 @@ def plot_predictions(data: FigureData, index: int) -> Figure:
 
 def _notice(title: str, message: str) -> Figure:
     """Draw a message in place of a figure that has nothing to show."""
-    figure = new_figure(WIDTH, 0.6)
-    add_title(figure, title)
-    figure.text(0.006, 0.25, message, color=MUTED)
-    return figure
+    (page := Page(0.6)).add_title(title)
+    page.add_text(0.35, message, color=MUTED)
+    return page.figure
 
 
 @styled
 def plot_contrast(
-    data: FigureData, words: str, z: FloatArray, significant: BoolArray, criterion: str
+    data: FigureData,
+    words: str,
+    values: FloatArray,
+    shown: BoolArray,
+    criterion: str,
+    chosen: Sequence[int] | None = None,
+    stat: str = "z",
 ) -> Figure:
-    """Draw z at the significant voxels, unsmoothed, in slices through each network's peak."""
-    title = f"Maps: {words}"
-    chosen = np.flatnonzero(significant.any(axis=1)).tolist()
+    """Draw `values` at the `shown` voxels, unsmoothed, in slices through each network's peak.
+
+    Unless networks are `chosen`, those that have such voxels are drawn.
+    """
+    title, chosen = f"Maps: {words}", chosen or np.flatnonzero(shown.any(axis=1)).tolist()
     if not chosen:
         return _notice(title, f"No {data.unit} is significant at {criterion}.")
     if not data.can_draw:
-        return _by_structure(
-            data, chosen, significant * 1.0, f"{title} ({criterion})", "% significant"
-        )
-    sizes = np.abs(z[significant])
-    low = np.floor(10 * sizes.min()) / 10
-    scale = Scale(low, max(np.ceil(sizes.max()), low + 1), f"z, at {criterion}")
-    tiles = []
+        return _by_structure(data, chosen, shown * 1.0, f"{title} ({criterion})", "% significant")
+    sizes = np.abs(values[list(chosen)][shown[list(chosen)]])
+    least, most = (sizes.min(), sizes.max()) if len(sizes) else (0, 0)
+    low, high = 0.0, float(f"{most or 1:.2g}")
+    if stat == "z":
+        low = np.floor(10 * least) / 10
+        high = max(np.ceil(most), low + 1)
+    scale, tiles = _as_asked(Scale(low, high, f"{stat}, at {criterion}")), []
     for index in chosen:
-        shown = z[index] * significant[index]
-        heading = f"{data.labels[index]}: {count(significant[index].sum(), data.unit)}"
-        pictures = data.slicer.draw(shown, data.slicer.peak(shown), scale, False)
-        tiles.append(Tile(pictures, heading))
+        own, heading = values[index] * shown[index], count(shown[index].sum(), data.unit)
+        cuts = _cuts(data, data.slicer.peak(own if own.any() else data.maps[index]))
+        pictures = data.slicer.draw(own, cuts, scale, False)
+        tiles.append(Tile(pictures, f"{data.labels[index]}: {heading}"))
     return sheet(_in_rows(tiles, 2), scale, title=title)

@@ -71,7 +71,7 @@ def tested_regions(
     regions, names, values, found = tests.regions, tests.names, tests.values, []
     rest = _unchanged(tables, tests.component_names[component])
     if len(rest):
-        values[:, rest] = tests.among(rest)
+        values[:, rest] = tests.among(rest) if len(rest) > 1 else 1
     for index in np.flatnonzero(regions.components == component):
         voxels = np.flatnonzero(regions.labels[component] == index + 1)
         label = f"{names[index]}: {_size_and_place(voxels, regions.peaks[index], mask)}"

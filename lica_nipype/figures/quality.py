@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from lica_nipype.figures.charts import colour_of, offset_of, session_axis, titled_figure
+from lica_nipype.figures.charts import colour_of, offset_of, session_axis, titled_page
 from lica_nipype.figures.data import LEAST_STABILITY, FigureData
-from lica_nipype.figures.style import FAINT, INK, MUTED, add_panel, styled
+from lica_nipype.figures.style import FAINT, INK, MUTED, styled
 from lica_nipype.stats.design.matrix import SESSION
 
 _MOST_DOTS = 1000
@@ -72,7 +72,7 @@ def plot_quality(data: FigureData) -> Figure:
     """Draw each run's motion, dimensions, coverage and fit, then convergence and stability."""
     cells = data.cells
     groups = [group.label for group in cells.groups] if (cells.group_of >= 0).any() else []
-    figure, top = titled_figure("Quality of the data and of the fit", groups, 4.0)
+    page, top = titled_page("Quality of the data and of the fit", groups, 4.0)
     titles = (
         "Head motion (mean FD, mm)",
         "Dimensions left by denoising",
@@ -84,7 +84,7 @@ def plot_quality(data: FigureData) -> Figure:
     panels = []
     for number, title in enumerate(titles):
         row, column = divmod(number, 3)
-        panels.append(add_panel(figure, 0.45 + 2.38 * column, top + 0.2 + 2 * row, 1.85, 1.35))
+        panels.append(page.add_panel(0.45 + 2.38 * column, top + 0.2 + 2 * row, 1.85, 1.35))
         panels[-1].set_title(title)
     _strips(panels[0], data, "mean_fd")
     _strips(panels[1], data, "n_dimensions")
@@ -95,4 +95,4 @@ def plot_quality(data: FigureData) -> Figure:
     panels[2].set_ylim(min(panels[2].get_ylim()[0], 78), 102)
     _convergence(panels[4], data)
     _stability(panels[5], data)
-    return figure
+    return page.figure

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from lica_nipype.figures.look import look
 from lica_nipype.figures.slices import Picture, Scale
-from lica_nipype.figures.style import MUTED, WIDTH, add_panel, new_figure, short
+from lica_nipype.figures.style import MUTED, Page, short
 
 _TALLEST = 1.25
 _ROOM_FOR_SIDES = 0.55
@@ -26,7 +27,7 @@ class Tile:
 
 def _show(axes: Any, pixels: Any, left: float, top: float, width: float, height: float) -> None:
     extent = left, left + width, top + height, top
-    axes.imshow(pixels, extent=extent, interpolation="none", aspect="auto", origin="upper")
+    axes.imshow(pixels, extent=extent, interpolation="none", aspect="equal", origin="upper")
 
 
 def _colour_bar(axes: Any, scale: Scale, right: float, top: float) -> None:
@@ -37,7 +38,15 @@ def _colour_bar(axes: Any, scale: Scale, right: float, top: float) -> None:
             text = f"{sign * value:.3g}".replace("-", "\N{MINUS SIGN}")
             axes.text(x, top + 0.1, text, ha="center", va="top", size=6, color=MUTED)
     x = right - 2 * length - 0.52
-    axes.text(x, top + 0.04, scale.label, ha="right", va="center", size=6.5, color=MUTED)
+    axes.text(
+        x,
+        top + 0.04,
+        short(scale.label, int(19 * x)),
+        ha="right",
+        va="center",
+        size=6.5,
+        color=MUTED,
+    )
 
 
 def _draw_tile(axes: Any, tile: Tile, left: float, top: float, inch: float, height: float) -> None:
@@ -53,20 +62,19 @@ def _draw_tile(axes: Any, tile: Tile, left: float, top: float, inch: float, heig
         left += columns + _GAP
 
 
-def _canvas(figure: Figure) -> Any:
-    """Cover a figure with invisible axes whose units are inches from the top left."""
-    width, height = figure.get_size_inches()
-    axes = add_panel(figure, 0, 0, width, height)
+def _canvas(page: Page) -> Any:
+    """Cover a page with invisible axes whose units are inches from the top left."""
+    width, height = page.width, page.height
+    axes = page.add_panel(0, 0, width, height)
+    axes.set_aspect("equal", anchor="N")  # A brain keeps its shape in a figure of any size.
     axes.set_axis_off()
     axes.set(xlim=(0, width), ylim=(height, 0), autoscale_on=False, xticks=[], yticks=[])
     return axes
 
 
-def add_tile(
-    figure: Figure, tile: Tile, top: float, width: float, height: float, scale: Scale
-) -> None:
+def add_tile(page: Page, tile: Tile, top: float, width: float, height: float, scale: Scale) -> None:
     """Draw one tile as large as fits at a figure's left edge, with a colour bar below it."""
-    shapes, axes = np.array([each.pixels.shape[:2] for each in tile.pictures]), _canvas(figure)
+    shapes, axes = np.array([each.pixels.shape[:2] for each in tile.pictures]), _canvas(page)
     inch = min((width - _GAP * len(shapes)) / shapes[:, 1].sum(), height / shapes[:, 0].max())
     _draw_tile(axes, tile, 0.04, top, inch, inch * shapes[:, 0].max())
     _colour_bar(axes, scale, width, top + height + 0.19)
@@ -79,13 +87,14 @@ def sheet(
     title: str = "",
     rows: Sequence[str] = (),
     columns: Sequence[str] = (),
-    width: float = WIDTH,
+    width: float | None = None,
 ) -> Figure:
     """Draw rows of tiles, with a colour bar if `scale` is given.
 
     At least one tile must have pictures, and all that do must have pictures of the same sizes.
     `rows` and `columns` are labels, and `width` is in inches.
     """
+    width = width or look().inches
     drawn = [tile for row in tiles for tile in row if tile.pictures]
     shapes = np.array([picture.pixels.shape[:2] for picture in drawn[0].pictures])
     count, margin = max(map(len, tiles)), 0.26 if rows else 0.04
@@ -97,9 +106,9 @@ def sheet(
     step = heading + height + _LINE + 0.04
     bottom = top + len(tiles) * step
     total = bottom + 0.26 * bool(scale)
-    figure = new_figure(width, total)
-    axes = _canvas(figure)
-    axes.text(0.04, 0.05, short(title, 95), size=8.5, weight="bold", va="top")
+    page = Page(total, width)
+    axes = _canvas(page)
+    axes.text(0.04, 0.05, short(title, int(13.2 * width)), size=8.5, weight="bold", va="top")
     lefts = margin + np.arange(count) * (across + _BETWEEN)
     for left, label in zip(lefts, columns, strict=False):
         axes.text(left + across / 2, top - 0.05, short(label), ha="center")
@@ -117,4 +126,4 @@ def sheet(
                 axes.text(*centre, tile.title, ha="center", va="center", color=MUTED)
     if scale:
         _colour_bar(axes, scale, min(width, max(lefts[-1] + across, 4.0)), bottom + 0.02)
-    return figure
+    return page.figure

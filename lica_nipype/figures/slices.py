@@ -1,14 +1,17 @@
 """Slices of a map over its background, with the person's left on the left."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
 import nibabel as nib
 import numpy as np
+from matplotlib import colormaps
 from scipy import ndimage
 
 from lica_nipype.arrays import FloatArray
+from lica_nipype.errors import InputError
 from lica_nipype.figures.background import Background
 from lica_nipype.images.grid import Mask, VolumeGrid
 
@@ -27,9 +30,13 @@ class Scale:
     high: float
     label: str
     opacity: float = 1.0
+    cmap: Any = None
+    """A Matplotlib colormap from -`high` to `high`, in the place of the warm and cool colours."""
 
     def colours(self, values: FloatArray) -> Any:
         """Return the RGB colour of each value, as bytes of shape (values, 3)."""
+        if self.cmap is not None:
+            return colormaps.get_cmap(self.cmap)(0.5 + values / self.high / 2, bytes=True)[:, :3]
         place = (np.abs(values) - self.low) / max(self.high - self.low, 1e-30)
         warm, cool = (
             np.column_stack([np.interp(place, _STOPS, channel) for channel in ramp.T])
@@ -105,6 +112,13 @@ class Slicer:
         """Return the indices of the voxel with the largest absolute value."""
         volume = self._volume(values)
         return [int(i) for i in np.unravel_index(np.abs(volume).argmax(), volume.shape)]
+
+    def through(self, point: Sequence[float]) -> list[int]:
+        """Return the indices of the slices through a point, which is in mm."""
+        cuts = np.round(nib.affines.apply_affine(np.linalg.inv(self.affine), point)).astype(int)
+        if not ((cuts >= 0) & (cuts < self.inside.shape)).all():
+            raise InputError(f"cut_coords {tuple(point)} lies outside the images. Give it in mm.")
+        return cuts.tolist()
 
     def _plane(self, axis: int, index: int) -> Any:
         """Return a slice of the background as grey levels."""

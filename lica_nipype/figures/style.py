@@ -10,15 +10,13 @@ import matplotlib.style
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from lica_nipype.figures.look import look
 from lica_nipype.phrases import printable
 
-WIDTH = 7.2
-"""The width of a figure in inches, which is two columns of a journal."""
 INK, MUTED, FAINT = "#1d2733", "#5d6975", "#c9d0d6"
-# Okabe and Ito's colours, which people with any common colour blindness can tell apart.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#b8a900")
 MARKERS = "osD^vP<>"
 
+_EDITABLE_TEXT: Any = {"svg.fonttype": "none", "pdf.fonttype": 42, "ps.fonttype": 42}
 _STYLE = {
     "font.size": 7.5,
     "font.sans-serif": ["DejaVu Sans", "Helvetica", "Arial"],
@@ -38,7 +36,7 @@ _STYLE = {
     **{f"{axis}tick.major.size": 2.5 for axis in "xy"},
     "legend.frameon": False,
     "image.composite_image": False,
-    "svg.fonttype": "none",
+    **_EDITABLE_TEXT,
     "svg.hashsalt": "lica",
 }
 
@@ -48,15 +46,55 @@ _Arguments = ParamSpec("_Arguments")
 class NotebookFigure(Figure):
     """A figure that displays itself in a notebook without being registered with pyplot."""
 
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        """Save the figure. In PDF, EPS and SVG its text stays editable, as journals ask."""
+        with matplotlib.rc_context(_EDITABLE_TEXT):
+            super().savefig(*arguments, **options)
+
     def _repr_png_(self) -> bytes:
         file = io.BytesIO()
         self.savefig(file, format="png", dpi=140)
         return file.getvalue()
 
 
-def new_figure(width: float, height: float) -> Figure:
-    """Return an empty white figure. Its size is in inches."""
-    return NotebookFigure((width, height), facecolor="white")
+class Page:
+    """The place of a drawing: a new white figure, or the user's axes.
+
+    Its parts are placed in inches from the top left. A layout engine would draw everything twice.
+    """
+
+    def __init__(self, height: float, width: float | None = None) -> None:
+        self.width, self.height, self._host = width or look().inches, height, look().ax
+        if self._host is None:
+            self.figure: Any = NotebookFigure((self.width, height), facecolor="white")
+            self._owner, self._places = self.figure, self.figure.transFigure
+        else:
+            self._host.set_axis_off()
+            self.figure = self._host.figure.figure  # past a subfigure, to the whole
+            self._owner, self._places = self._host, self._host.transAxes
+
+    def add_panel(self, left: float, top: float, width: float, height: float) -> Any:
+        across, down = self.width, self.height
+        box = left / across, 1 - (top + height) / down, width / across, height / down
+        return self.figure.add_axes(box) if self._host is None else self._host.inset_axes(box)
+
+    def add_text(self, top: float, text: str, **style: Any) -> None:
+        y, text = 1 - top / self.height, short(text, int(13.2 * self.width))
+        self._owner.text(0.006, y, text, va="top", transform=self._places, **style)
+
+    def add_title(self, title: str) -> None:
+        self.add_text(0.05, title, size=8.5, weight="bold")
+
+    def add_legend(self, top: float, handles: list[Any], labels: list[str]) -> None:
+        where = {"loc": "upper left", "bbox_to_anchor": (0, 1 - top / self.height)}
+        add_legend(self._owner, handles, labels, ncols=len(labels), columnspacing=1.2, **where)
+
+
+def add_legend(owner: Any, handles: list[Any], labels: list[str], **options: Any) -> None:
+    """Add a legend. The labels are set afterwards, since it drops any that starts with _."""
+    legend = owner.legend(handles, ["group"] * len(labels), **options)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)
 
 
 def styled(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
@@ -66,7 +104,7 @@ def styled(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
     def wrapped(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Figure:
         with matplotlib.style.context(["default", _STYLE]):
             figure = draw(*arguments, **options)
-            for text in figure.findobj(Text):
+            for text in (look().ax or figure).findobj(Text):
                 text.set_parse_math(False)
         return figure
 
@@ -81,19 +119,6 @@ def short(label: str, most: int = 28) -> str:
     label = printable(label)
     half = (most - 1) // 2
     return label if len(label) <= most else f"{label[:half]}\N{HORIZONTAL ELLIPSIS}{label[-half:]}"
-
-
-def add_panel(figure: Figure, left: float, top: float, width: float, height: float) -> Any:
-    """Add axes, placed in inches from the top left. A layout engine would draw everything twice."""
-    across, down = figure.get_size_inches()
-    box = left / across, 1 - (top + height) / down, width / across, height / down
-    return figure.add_axes(box)
-
-
-def add_title(figure: Figure, title: str) -> None:
-    """Write a bold title in the figure's top left corner."""
-    y = 1 - 0.05 / figure.get_figheight()
-    figure.text(0.006, y, short(title, 95), size=8.5, weight="bold", va="top")
 
 
 def _saved(figure: Figure, **options: Any) -> bytes:

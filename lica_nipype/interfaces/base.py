@@ -19,20 +19,11 @@ from nipype.interfaces.base import (
 
 from lica_nipype import __version__
 from lica_nipype.arrays import threads
+from lica_nipype.declarations import AUTO, CHOICE_OR_FILE, NETWORKS, SURFACES, Option, Section
 from lica_nipype.errors import collect_warnings, explained
 from lica_nipype.inputs.ledger.entries import Entry, Inventory, with_labels
 from lica_nipype.inputs.tables.joining import TableSources
-from lica_nipype.settings import (
-    AUTO,
-    CHOICE_OR_FILE,
-    NETWORKS,
-    SETTINGS,
-    SURFACES,
-    Modelling,
-    Option,
-    Outputs,
-    Section,
-)
+from lica_nipype.settings import SETTINGS, Modelling, Outputs
 
 Kind = TypeVar("Kind", bound=Section)
 

@@ -11,9 +11,10 @@ from lica_nipype.stages.test import analyse
 from lica_nipype.store import drafts
 from lica_nipype.store.dataset import check_desc, check_ours
 from lica_nipype.store.fits import StoredFit
+from lica_nipype.variants import family_of, variants_of
 
 
-@with_settings(Questions, Testing, "atlas", "reference_maps")
+@with_settings(Questions, Testing, "reliability", "atlas", "reference_maps")
 class _Inputs(DesignInputs):
     model_file = File(exists=True, mandatory=True, desc="from EMFit")
     keep_fit = traits.Bool(
@@ -87,6 +88,7 @@ class Inference(StageInterface):
                 source, settings, self._tables(), root, known, self._inventory()
             )
             drafts.clear(root, desc, keep=source.root if self.inputs.keep_fit else None)
+        _clear_variants(root, settings)
         files = [path for path in files if path.name.startswith("tpl-") and path.suffix != ".json"]
         return {
             "output_dir": root,
@@ -96,3 +98,12 @@ class Inference(StageInterface):
             "statmap_files": [path for path in files if "_statmap." in path.name],
             "table_files": [path for path in files if path.suffix == ".tsv"],
         }
+
+
+def _clear_variants(root: Path, settings: Settings) -> None:
+    """Remove the hidden fits of the variants that are no longer asked for."""
+    asked = {variant.settings.outputs.desc for variant in variants_of(settings)}
+    pattern = drafts.drafts_folder(root, f"{family_of(settings.outputs.desc)}*")
+    for desc in {x.name.removeprefix("desc-") for x in pattern.parent.glob(pattern.name)} - asked:
+        with drafts.sole_use(root, desc):
+            drafts.clear(root, desc)

@@ -10,11 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from lica_nipype.arrays import FloatArray, IntArray
+from lica_nipype.declarations import AUTO
 from lica_nipype.errors import warn
 from lica_nipype.model.group_ica import PCA_SEED, clear_drop, concatenated_pca
 from lica_nipype.model.whitening import Allocator, MaskedScan, WhitenedScans
 from lica_nipype.progress import log
-from lica_nipype.settings import AUTO, Fitting
+from lica_nipype.settings import Fitting
 
 MOST_COMPONENTS = 40
 _MOST_SCANS = 60

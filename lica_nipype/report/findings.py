@@ -1,5 +1,6 @@
 """The page's tests and its list of findings, as plain values for the template."""
 
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from lica_nipype.phrases import count
 from lica_nipype.report import plots
 from lica_nipype.report.context import Context
 from lica_nipype.report.gallery import Gallery, Shown
+from lica_nipype.report.reviewing import Reviewer
 from lica_nipype.report.summary import (
     adjustments,
     balance_and_flow,
@@ -30,6 +32,7 @@ from lica_nipype.stats.significance import ALPHA
 MOST_ROWS = 15
 MOST_PLACES = 20
 MOST_SENTENCES = 30
+MOST_FORESTS = 60
 _ROWS_IF_NOTHING = 5
 _PLOTS = {"maps": plots.plot_contrast, "connectivity": plots.plot_connectivity}
 
@@ -118,19 +121,32 @@ def lead(context: Context, show: Gallery) -> dict[str, Any]:
     """Return the top of the page, and the same in a paragraph for a paper."""
     analysis = context.analysis
     places = findings_by_place(analysis, context.naming.names)
-    cards = []
-    for number, own in enumerate(places[:MOST_PLACES], start=1):
+    cards, reviewer = [], Reviewer(analysis)
+    shown = [own[:MOST_SENTENCES] for own in places[:MOST_PLACES]]
+    in_turn = [
+        x for rank in zip_longest(*shown) for x in rank if x and len(reviewer.variants(x.row))
+    ]
+    forests = {
+        x: show(
+            f"sensitivity_{x.result.name}_{x.row['measure']}_{x.row['name']}",
+            plots.plot_sensitivity,
+            context,
+            x.row,
+            reviewer.forest(x.row),
+        )
+        for x in in_turn[:MOST_FORESTS]
+    }
+    remarks = {x: reviewer.remarks(x) for own in shown for x in own}
+    for number, (own, listed) in enumerate(zip(places, shown, strict=False), start=1):
         name = f"finding-{number}_{own[0].row['name']}"
         figure = show(name, plots.plot_finding, context, own[0], as_png=True)
-        cards.append(
-            {"findings": own[:MOST_SENTENCES], "count": len(own), "figure": figure, "file": name}
-        )
+        cards.append({"findings": listed, "count": len(own), "figure": figure, "file": name})
     opening = [who_was_analysed(analysis), headline(analysis)]
     uneven = balance_and_flow(analysis)
     bounds = ruled_out(analysis) if context.analysis.has_p_study and not places else ""
     text = [f"The analysis held {opening[0]}", *uneven, adjustments(analysis), opening[1], bounds]
     for own in places[:MOST_PLACES]:
-        text += [own[0].sentence, own[0].verdict]
+        text += [own[0].sentence, own[0].verdict, remarks[own[0]]]
         if len(own) > 1:
             text.append(f"The same place gave {count(len(own) - 1, 'other finding')}.")
     text += (stated := stated_tests(analysis, context.naming.names))
@@ -142,6 +158,8 @@ def lead(context: Context, show: Gallery) -> dict[str, Any]:
         "uneven": uneven,
         "stated": stated,
         "cards": cards,
+        "remarks": remarks,
+        "forests": forests,
         "n_places": len(places),
         "paragraph": " ".join(filter(None, text)),
     }

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lica_nipype.declarations import AUTO
 from lica_nipype.images.grid import SurfaceGrid
 from lica_nipype.images.naming import LEAST_SCORE, SEITZMAN
 from lica_nipype.images.surfaces import HCP_CREDIT
@@ -17,7 +18,6 @@ from lica_nipype.report.citations import WORKS
 from lica_nipype.report.context import Context
 from lica_nipype.report.methods_of_tests import MethodsOfTests
 from lica_nipype.report.paragraphs import Paragraphs
-from lica_nipype.settings import AUTO
 from lica_nipype.stats.design.matrix import SUBJECT
 
 _COMPCOR = (
@@ -71,27 +71,30 @@ class Methods(Paragraphs):
         table, entities = context.analysis.study.table, context.record.entities
         version = context.description.generated_by[0]["Version"]
         space = f" in {entities['space']} space" if "space" in entities else ""
+        pipelines = [" ".join(x.values()) for x in context.description.input_pipelines]
+        space += f", from {listed(pipelines)}," if pipelines else ""
         text = [
             f"Preprocessed BOLD series{space} were analysed with lica-nipype {version}, which is "
             f"built on Nipype {self._cite('gorgolewski2011')}.",
             f"The decomposition used {count(len(table), 'visit')} of "
             f"{count(table[SUBJECT].nunique(), 'person')}.",
         ]
-        runs = context.record.runs
-        if excluded := context.description.excluded_runs:
+        runs, excluded = context.record.runs, context.description.excluded_runs
+        withheld = Counter(context.description.withheld)
+        if n_excluded := len(excluded) + withheld["ExcludedRuns"]:
             reasons = Counter(run["reason"] for run in excluded)
             stated = [f"{why}: {n}" for why, n in reasons.items() if why != describe_exclusion("")]
+            n_people = len({run[SUBJECT] for run in excluded}) + withheld["ExcludedPeople"]
             text.append(
-                f"After quality control, {count(len(excluded), 'run')} of "
-                f"{count(len({run[SUBJECT] for run in excluded}), 'person')} "
-                f"{'was' if len(excluded) == 1 else 'were'} excluded"
+                f"After quality control, {count(n_excluded, 'run')} of {count(n_people, 'person')} "
+                f"{'was' if n_excluded == 1 else 'were'} excluded"
                 + f" ({some(stated, 20)})" * bool(stated)
                 + "."
             )
-        if lost := sum(not run["included"] for run in runs):
+        if lost := sum(not run["included"] for run in runs) + withheld["UnusableRuns"]:
             text.append(
-                f"Of {count(len(runs), 'run')} {'that remained' if excluded else 'found'}, {lost} "
-                "could not be used."
+                f"Of {count(len(runs) + withheld['UnusableRuns'], 'run')} "
+                f"{'that remained' if n_excluded else 'found'}, {lost} could not be used."
             )
         if untested := len(context.model.design.left_out):
             text.append(f"For want of a covariate, {count(untested, 'visit')} could not be tested.")

@@ -23,6 +23,7 @@ class MethodsOfTests(Paragraphs):
             self._tests,
             self._measures,
             self._checks,
+            self._reviewing,
             self._individuals,
         )
         return [step() for step in steps]
@@ -267,6 +268,26 @@ class MethodsOfTests(Paragraphs):
                 "Missed visits were assumed to be missing at random. The first visits of the "
                 f"{len(dropout['LastSessions'])} participants who left "
                 "were compared with the others' by permutation tests."
+            )
+        return text
+
+    def _reviewing(self) -> list[str]:
+        text = []
+        if self._context.analysis.findings["d"].notna().any():
+            text.append(
+                "The standardised effect d was the effect divided by the pooled standard deviation "
+                "of people's own changes, slopes or values, after the model's terms."
+            )
+        if self._settings.get("reliability"):
+            text.append(
+                "Reliability was the intraclass correlation (ICC) between a person's visits, from "
+                "an analysis of variance in which people were fitted after the model's terms."
+            )
+        if variants := self._settings.get("vary"):
+            text.append(
+                f"The analysis was repeated with one option changed in turn ({listed(variants)}). "
+                "Each finding's network was recognised by its map, and was tested in the same "
+                "place, without correction."
             )
         return text
 

@@ -1,27 +1,49 @@
 """Drawing an analysis's contrasts and findings."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from lica_nipype.analysis.contrasts import ContrastResult
 from lica_nipype.analysis.thresholds import Thresholded
 from lica_nipype.analysis.values import cluster_means
 from lica_nipype.arrays import IntArray
+from lica_nipype.errors import InputError
 from lica_nipype.figures import charts, maps
 from lica_nipype.figures import finding as finding_figure
 from lica_nipype.figures.cells import Cells
 from lica_nipype.figures.data import MAP_THRESHOLD, FigureData
+from lica_nipype.figures.forest import plot_forest
+from lica_nipype.figures.look import look
+from lica_nipype.report.context import Context
 from lica_nipype.report.summary import Finding
-from lica_nipype.report.wording import in_words, steps_of
+from lica_nipype.report.wording import in_words, rescaling, steps_of
 from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.measures import KINDS, REGIONS, ROIS
-from lica_nipype.stats.measures.base import Measure
+from lica_nipype.stats.measures.base import Measure, Row
 
 
-def plot_contrast(data: FigureData, test: Thresholded) -> Figure:
-    """Draw a contrast's significant voxels."""
+def plot_contrast(
+    data: FigureData, test: Thresholded, chosen: list[int] | None = None, stat: str = "z"
+) -> Figure:
+    """Draw a contrast's z or its effect, where it is significant or beyond a threshold."""
+    if stat not in ("z", "effect") or (values := test.result.values(stat)) is None:
+        raise InputError(f"stat is {stat!r}: choose z or, unless the test is an omnibus, effect.")
+    shown, criterion = test.significant, test.criterion
+    if (least := look().threshold) is not None:
+        shown, criterion = np.abs(values) > least, f"|{stat}| > {least:g}"
+        shown &= ~data.is_artefact[:, None] | (chosen is not None)
     words = in_words(test.result, data.model.design)
-    return maps.plot_contrast(data, words, test.z, test.significant, test.criterion)
+    return maps.plot_contrast(data, words, values, shown, criterion, chosen, stat)
+
+
+def plot_sensitivity(data: Context, row: Row, rows: pd.DataFrame) -> Figure:
+    """Draw a finding's `rows` in the table of sensitivity, after the main analysis's."""
+    kind, result = KINDS[row["measure"]], data.analysis.contrasts[row["contrast"]]
+    design, sizes = data.model.design, ["effect", "ci_low", "ci_high"]
+    title = f"{kind.title} {row['name']}: {in_words(result, design, True)}"
+    rows = rows.assign(**{name: rows[name] * rescaling(result, design) for name in sizes})
+    return plot_forest(title, rows, kind.units, kind is REGIONS)
 
 
 def plot_connectivity(data: FigureData, test: Thresholded) -> Figure:

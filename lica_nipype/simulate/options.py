@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from lica_nipype.declarations import Section, flag, setting
 from lica_nipype.errors import InputError, Problems
-from lica_nipype.settings import Section, flag, setting
 
 MAX_NETWORKS = 20
 FEWEST_VOLUMES = 20

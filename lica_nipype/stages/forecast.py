@@ -4,7 +4,7 @@ The constants were measured with `benchmarks.speed` and `benchmarks.scale`. `siz
 larger limits that a job asks a scheduler for.
 """
 
-from lica_nipype.settings import AUTO
+from lica_nipype.declarations import AUTO
 from lica_nipype.stages.plan import Plan
 from lica_nipype.stages.sizing import GB, stack_budget
 

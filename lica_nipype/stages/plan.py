@@ -11,6 +11,7 @@ from bids.layout import BIDSLayout
 
 from lica_nipype.analysis.naming import COMPONENT_OPTIONS
 from lica_nipype.arrays import threads
+from lica_nipype.declarations import AUTO
 from lica_nipype.errors import InputError, Problems, collect_warnings, warn
 from lica_nipype.files import content_absent
 from lica_nipype.images.cifti import is_series
@@ -38,19 +39,21 @@ from lica_nipype.inputs.tables.reference_group import reference_visits
 from lica_nipype.model.published import check_design
 from lica_nipype.model.spectra import can_be_measured
 from lica_nipype.phrases import some
-from lica_nipype.settings import AUTO, MAX_COMPONENTS, NO_DENOISING, Settings
+from lica_nipype.settings import MAX_COMPONENTS, NO_DENOISING, Questions, Settings, Testing
 from lica_nipype.stages.plan_visits import PlannedVisit, plan_visits
 from lica_nipype.stages.project import Projector
 from lica_nipype.stages.replaced import warn_of_replacement
 from lica_nipype.stages.sizing import Size
 from lica_nipype.stats.checks.balance import check_balance
 from lica_nipype.stats.design.contrasts import Contrast
+from lica_nipype.stats.measures.reliability import Reliability
 from lica_nipype.stats.models.components import is_number, tested_components
 from lica_nipype.stats.models.group import check_variance
 from lica_nipype.stats.parsing.expressions import parse_expression, split_name
 from lica_nipype.stats.parsing.formula import parse_formula
 from lica_nipype.store.dataset import check_desc, check_ours, check_replaceable, check_writable
-from lica_nipype.store.reductions import Storage, stored_in
+from lica_nipype.store.reductions import Storage, StoredReduction, stored_in
+from lica_nipype.variants import Variant, variants_of, widest_fit
 
 
 @dataclass
@@ -73,10 +76,12 @@ class Plan:
     """The number of voxels in the first visit's mask."""
     study: StudyDesign | None = None
     contrasts: list[Contrast] = field(default_factory=list)
+    variants: dict[str, "Plan"] = field(default_factory=dict)
+    """The plan of each variant of --vary, by its label."""
 
     @property
     def storage(self) -> Storage:
-        outputs, fitting = self.settings.outputs, self.settings.fitting
+        outputs, fitting = self.settings.outputs, widest_fit(self.settings)
         kept = fitting.stored_dimensions, fitting.voxel_scale
         return Storage(self.output_dir, outputs.desc, *kept, outputs.write_denoised)
 
@@ -118,6 +123,7 @@ def make_plan(
     Nothing is written except, with `may_save`, pybids' index in --bids-database-dir.
     """
     bids_dir = study if isinstance(study, Path) else Path(study.root)
+    variants = variants_of(settings)
     with collect_warnings() as said:
         fitting = resolved(settings.fitting, "voxel_scale" in settings.given)
     settings = replace(settings, fitting=fitting)
@@ -158,7 +164,27 @@ def make_plan(
             with problems.gather():
                 _plan_tests(plan, visits)
     problems.raise_any()
+    plan.variants = dict(Problems.each(partial(_plan_variant, plan, study, n_processes), variants))
     return plan
+
+
+def _plan_variant(
+    main: Plan, study: Path | BIDSLayout, n_processes: int, variant: Variant
+) -> tuple[str, Plan]:
+    """Plan a variant. A visit that it shares with the main analysis counts as stored already."""
+    settings = replace(variant.settings, questions=Questions(), testing=Testing())
+    try:
+        with collect_warnings(quietly=True):
+            plan = make_plan(study, main.output_dir, main.level, settings, n_processes, False)
+    except InputError as error:
+        raise InputError(*(f"--vary {variant.label}: {x}" for x in error.problems)) from None
+    if plan.storage.n_dimensions <= main.storage.n_dimensions:
+        theirs = {
+            x.record.key: x.stored or StoredReduction(main.output_dir, x.record)
+            for x in main.visits
+        }
+        plan.visits = [replace(x, stored=theirs.get(x.record.key, x.stored)) for x in plan.visits]
+    return variant.label, plan
 
 
 def _plan_tests(plan: Plan, visits: list[dict[str, Any]]) -> None:
@@ -169,6 +195,8 @@ def _plan_tests(plan: Plan, visits: list[dict[str, Any]]) -> None:
     plan.contrasts = contrasts_to_test(design, settings)[0]
     reference_visits(plan.study, settings.questions)
     check_variance(settings.testing, design)
+    if settings.reviewing.reliability:
+        Reliability(design)  # refuses a design without repeated visits
     if plan.grid:
         space = plan.visits[0].record.entities.get("space")
         visit_images(plan.study, settings.questions.check_images, plan.grid, space)

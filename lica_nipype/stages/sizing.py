@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from lica_nipype.declarations import AUTO
 from lica_nipype.model.order import MOST_COMPONENTS
-from lica_nipype.settings import AUTO, Settings
+from lica_nipype.settings import Settings
 
 GB = 2**30
 _PYTHON_GB = 0.5

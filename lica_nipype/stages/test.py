@@ -45,6 +45,7 @@ from lica_nipype.stats.checks.dropout import attendance
 from lica_nipype.stats.checks.verdicts import MOTION
 from lica_nipype.stats.design.contrasts import Contrast
 from lica_nipype.stats.measures.individuals import individual_changes
+from lica_nipype.stats.measures.reliability import reliability_table
 from lica_nipype.stats.models.components import (
     tested_components,
     warn_of_artefacts,
@@ -56,6 +57,7 @@ from lica_nipype.store.drafts import new_draft, publish
 from lica_nipype.store.fits import FitRecord, StoredFit
 from lica_nipype.store.maps import write_population
 from lica_nipype.store.names import Names, analysis_files, log_file, report_files
+from lica_nipype.store.provenance import input_pipelines, library_versions
 from lica_nipype.store.stored import checksums
 from lica_nipype.store.versions import FORMAT_VERSION, camel_case
 from lica_nipype.store.writing import write_json, write_sidecar
@@ -96,6 +98,8 @@ def analyse(
             **fields,
             Settings=options,
             Tables=camel_case(asdict(tables)),
+            InputPipelines=input_pipelines([*map(Path, tables.roots), root]),
+            Libraries=library_versions(),
             Warnings=merged(warnings),
             Files=checksums(draft, sorted(draft.glob("**/*.nii*"))),
         )
@@ -163,6 +167,8 @@ def _write_analysis(
     means = {name: values for own in clusters for name, values in own.significant.items()}
     retested = {name for answer in answers for name in answer.retested}
     write_tables.write_values(names, Values(model, testing, means, retested))
+    if settings.reviewing.reliability:
+        write_tables.write_reliability(names, reliability_table(model, testing))
     for pattern in patterns:
         write_prediction(names, mask, model, pattern, testing)
     write_metrics(names, model, naming, testing)

@@ -22,6 +22,7 @@ from lica_nipype.labels import component_names
 from lica_nipype.settings import Testing
 from lica_nipype.stats.measures import KINDS
 from lica_nipype.stats.models.components import excluded_components
+from lica_nipype.stats.models.findings import STORED_COLUMNS
 from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.stats.models.places import Places
 from lica_nipype.store.arrays import as_arrays, write_arrays
@@ -89,13 +90,23 @@ def write_findings(names: Names, findings: pd.DataFrame) -> None:
     """Write the table of significant results."""
     write_table(
         names.group("findings"),
-        findings,
+        findings[STORED_COLUMNS],
         "A row for each result with p_fwe under 0.05, the strongest first. p_fwe is corrected over "
         "one measure under one contrast, and p_study over every measure and contrast of the run "
         "or, if places were stated, over the stated tests alone. A row whose p_study is 0.05 or "
         "more, or n/a, is exploratory. Without resampling there are no rows. "
         "A result is robust if it passed every check that could be made, and caveat names the "
         "checks that it failed or that could not be made, and what --check-images showed.",
+    )
+
+
+def write_reliability(names: Names, table: pd.DataFrame) -> None:
+    """Write each measure's intraclass correlation."""
+    write_table(
+        names.group("reliability"),
+        table,
+        "Each measure's intraclass correlation between a person's visits, after the design's "
+        "effects, with its 95% interval. With every visit present and no covariate it is ICC(3,1).",
     )
 
 

@@ -53,6 +53,9 @@ class Description:
     checks: dict[str, list[str]] | None = None
     flow: list[str] = field(default_factory=list)
     imbalances: list[dict[str, Any]] = field(default_factory=list)
+    input_pipelines: list[dict[str, str]] = field(default_factory=list)
+    withheld: dict[str, int] = field(default_factory=dict)
+    """In an export, the numbers of runs and people that it does not list."""
     files: Checksums = field(default_factory=dict)
 
 
@@ -85,7 +88,7 @@ class StoredAnalysis(StoredResult):
         with _unchanged(path, identity := fingerprint(path)):
             check_version(content := read_json(path, MAX_RECORD_BYTES), path)
             stored = StoredFit.beside(path)
-            _ = stored.fit, stored.mask
+            _ = stored.record.visits and stored.fit, stored.mask
             description = from_camel_case(Description, upgrades.description(content))
             places = Places()
             if Testing.from_options(description.testing).stated:

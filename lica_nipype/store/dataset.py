@@ -11,6 +11,7 @@ from lica_nipype.phrases import some
 from lica_nipype.store.names import (
     HIDDEN,
     LABEL_ENDINGS,
+    PYBIDS_CONFIG,
     UNKNOWN,
     analysis_files,
     bidsignore,
@@ -18,6 +19,7 @@ from lica_nipype.store.names import (
     report_files,
     visit_files,
 )
+from lica_nipype.store.provenance import input_pipelines
 from lica_nipype.store.reductions import PATTERN
 from lica_nipype.store.writing import GENERATED_BY, write_json, write_text
 
@@ -112,14 +114,17 @@ def check_desc(
 
 
 def describe(root: Path, source: Path | None) -> None:
-    """Write the data set's description and `.bidsignore`, keeping what users added."""
+    """Write the description, `.bidsignore` and pybids' entities, keeping what users added."""
     path = root / "dataset_description.json"
     earlier = read_json(path) if path.exists() else {}
     content = {"Name": "Longitudinal ICA", "BIDSVersion": "1.11.0", "DatasetType": "derivative"}
     links = {"DatasetLinks": {"preprocessed": source.as_uri()}} if source else {}
-    current = content | earlier | {"GeneratedBy": GENERATED_BY} | links
+    makers = GENERATED_BY + input_pipelines([source or root])
+    current = content | earlier | {"GeneratedBy": makers} | links
     if current != earlier:
         write_json(path, current)
+    if not (root / PYBIDS_CONFIG).exists():
+        write_text(root / PYBIDS_CONFIG, Path(__file__).with_name(PYBIDS_CONFIG).read_text())
     ignore = root / ".bidsignore"
     lines = ignore.read_text(encoding="utf-8").splitlines() if ignore.exists() else []
     if absent := [line for line in bidsignore() if line not in lines]:

@@ -123,8 +123,17 @@ class StoredFit(StoredResult):
         meshes = {name: Mesh(a[f"{name}_points"], a[f"{name}_triangles"]) for name in CORTICES}
         return Mask(SurfaceGrid(mask.grid.axis, meshes), mask.inside)
 
+    def need_people(self) -> None:
+        """Refuse an export of the group level alone, which has no visits."""
+        if not self.record.visits:
+            raise InputError(
+                f"{self.root} is an export of the group level alone, and this needs each person's "
+                "values. Ask for an export with people=True."
+            )
+
     @cached_property
     def fit(self) -> Fit:
+        self.need_people()
         a = upgrades.fit_arrays(read_arrays(self.names.group("model")), self.record)
         path = self.names.group("unmixed")
         measures: Any = {x: a.get(f"artefact_{x}") for x in MEASURES}

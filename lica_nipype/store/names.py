@@ -56,6 +56,8 @@ GROUP = {
     "dropout": "desc-{desc}_dropout.tsv",
     "flow": "desc-{desc}_flow.tsv",
     "balance": "desc-{desc}_balance.tsv",
+    "reliability": "desc-{desc}_reliability.tsv",
+    "sensitivity": "desc-{desc}_sensitivity.tsv",
     "findings": "desc-{desc}_findings.tsv",
     **{
         stat: f"{_CONTRAST}stat-{stat}_desc-{{desc}}_statmap{{image}}"
@@ -71,6 +73,8 @@ GROUP = {
     "prediction_error": "pattern-{name}_stat-se_desc-{desc}_statmap{image}",
 }
 """What the group level writes for the whole study."""
+ABOUT_PEOPLE = "model", "unmixed", "design", "qc", "ledger", "amplitudes", "values", "individuals"
+"""Those of its files that hold single people's IDs or values."""
 
 # The starts of names. {source} is all the entities of the input, in its own order.
 _VISIT_START = "sub-{sub}[/ses-{ses}]/func/{source}_"
@@ -80,6 +84,9 @@ _GROUP_START = (
 )
 HIDDEN = ".lica"
 """The folder, in the output folder, of locks and unfinished work."""
+PYBIDS_CONFIG, LOADED_BY_PYBIDS = "pybids.json", "layout_config.json"
+"""The names of pybids' configuration. pybids loads the second unasked, and then fails if a script
+brings the same entities, as those for earlier releases had to. So only exports have that one."""
 UNKNOWN = "unknown"
 """The template of files whose names give no space."""
 _EXTENSION = r"((\.dscalar|\.dlabel|\.dtseries)?\.nii(\.gz)?|\.tsv|\.np[yz]|\.json)$"
@@ -162,7 +169,8 @@ def bidsignore() -> list[str]:
     endings = (t for k, t in (REDUCED | VISIT | GROUP).items() if k not in ("denoised", "mask"))
     suffixes = dict.fromkeys(re.findall(r"_([a-z]+)[.{][^_]*$", t)[0] for t in endings)
     cifti = ["*_mask.dscalar.nii", "*_bold.dtseries.nii", "*fsLR*_mask.*", "*fsLR*_bold.*"]
-    return ["*.html", "logs", "figures", *cifti, *(f"*_{s}.*" for s in suffixes)]
+    configs = PYBIDS_CONFIG, LOADED_BY_PYBIDS
+    return ["*.html", "logs", "figures", *configs, *cifti, *(f"*_{s}.*" for s in suffixes)]
 
 
 def visit_files(root: Path, pattern: str, subjects: Sequence[str] = ("*",)) -> Iterator[Path]:

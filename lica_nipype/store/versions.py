@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from lica_nipype.errors import InputError
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 Record = TypeVar("Record")
 

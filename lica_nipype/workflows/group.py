@@ -1,18 +1,27 @@
 """The workflow that takes reduced visits to a finished analysis."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
-from nipype import Workflow
+from nipype import Merge, Node, Workflow
 from nipype.interfaces.base import Undefined
 
+from lica_nipype.errors import InputError
 from lica_nipype.interfaces import EMFit, Inference
 from lica_nipype.interfaces.report import Report
+from lica_nipype.interfaces.sensitivity import Sensitivity
+from lica_nipype.phrases import some
+from lica_nipype.settings import Fitting, Modelling, Sample, Settings
 from lica_nipype.stages.sizing import Size
+from lica_nipype.variants import variants_of
 from lica_nipype.workflows.nodes import PathLike, checked_root, ports, settings_from, stage_node
 
 GROUP_OUTPUTS = [*Inference.output_spec().copyable_trait_names(), "report_file"]
+_AFTER_REDUCTION = {*Fitting.declared(), *Sample.declared(), *Modelling.declared(), "connectivity"}
+_AFTER_REDUCTION.remove("voxel_scale")
 
 
 def init_group_wf(
@@ -56,7 +65,25 @@ def init_group_wf(
     ['fit', 'inference', 'inputnode', 'outputnode', 'report']
     """
     size = Size(settings_from(options))
-    return group_graph(name, checked_root(output_dir), table_roots, size, omp_nthreads, mem_gb)
+    check_variants(size.settings, "this workflow has only reduced visits")
+    graph = group_graph(name, checked_root(output_dir), table_roots, size, omp_nthreads, mem_gb)
+    for fit in variant_fits(graph):
+        graph.connect(graph.get_node("inputnode"), "reduced_files", fit, "reduced_files")
+    return graph
+
+
+def check_variants(settings: Settings, why: str) -> None:
+    """Refuse the variants that need the images to be reduced again, and say `why`."""
+    if refused := [x.label for x in variants_of(settings) if x.option not in _AFTER_REDUCTION]:
+        raise InputError(
+            f"vary {some(refused)} needs the images to be denoised again, but {why}. Leave it out, "
+            "or use init_lica_wf with the built-in denoising."
+        )
+
+
+def variant_fits(graph: Workflow) -> list[Node]:
+    """Return the nodes that fit the variants of a group's graph. Their visits are not connected."""
+    return list(takewhile(bool, (graph.get_node(f"variant{number}") for number in count(1))))
 
 
 def group_graph(
@@ -85,10 +112,45 @@ def group_graph(
         (inputnode, fit, [(x, x) for x in ("reduced_files", "covariates")]),
         (inputnode, inference, [("covariates", "covariates")]),
         (fit, inference, [("model_file", "model_file")]),
-        (inference, outputnode, [(x, x) for x in GROUP_OUTPUTS[:-1]]),
     ])  # fmt: skip
+    last = inference
+    if settings.reviewing.vary:
+        last = _add_variants(workflow, size, n_threads, memory_gb, shared["table_roots"])
+    for name in GROUP_OUTPUTS[:-1]:
+        workflow.connect(last if hasattr(last.outputs, name) else inference, name, outputnode, name)
     if not settings.outputs.no_report:
         report = stage_node(Report, "report", settings, size.report(n_threads))
-        workflow.connect(inference, "output_dir", report, "output_dir")
+        workflow.connect(last, "output_dir", report, "output_dir")
         workflow.connect(report, "report_file", outputnode, "report_file")
     return workflow
+
+
+def _add_variants(
+    workflow: Workflow, size: Size, n_threads: int, memory_gb: float | None, table_roots: Any
+) -> Node:
+    """Add a fit for each variant, and return the node that follows the findings into them.
+
+    They wait for the main analysis, so that it is stored whatever becomes of them, and so that a
+    variant of the design alone can reuse its fit.
+    """
+    inputnode, inference = map(workflow.get_node, ("inputnode", "inference"))
+    variants, needs = variants_of(size.settings), size.inference(n_threads)
+    given = {"variants": variants, "table_roots": table_roots, "covariates": None}
+    follow = stage_node(Sensitivity, "sensitivity", size.settings, needs, **given)
+    fits = Node(Merge(len(variants)), "fits", overwrite=True, run_without_submitting=True)
+    for number, variant in enumerate(variants, start=1):
+        needs = replace(size, settings=variant.settings).fit(memory_gb, n_threads)
+        given = {"memory_gb": memory_gb, "table_roots": table_roots}
+        fit = stage_node(EMFit, f"variant{number}", variant.settings, needs, **given)
+        workflow.connect([
+            (inference, fit, [("output_dir", "output_dir")]),
+            (fit, fits, [("model_file", f"in{number}")]),
+        ])  # fmt: skip
+        if variant.option != "covariates":
+            workflow.connect(inputnode, "covariates", fit, "covariates")
+    workflow.connect([
+        (fits, follow, [("out", "model_files")]),
+        (inputnode, follow, [("covariates", "covariates")]),
+        (inference, follow, [(x, x) for x in ("output_dir", "table_files")]),
+    ])  # fmt: skip
+    return follow

@@ -1,15 +1,17 @@
 """Making nodes that take their inputs from the settings and state the resources they need."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from nipype import IdentityInterface, Node
 
 from lica_nipype.errors import InputError
-from lica_nipype.settings import CHOICE_OR_FILE, NETWORKS, SETTINGS, SURFACES, Settings
+from lica_nipype.settings import SETTINGS, Settings
 from lica_nipype.stages.sizing import Needs
 from lica_nipype.store.dataset import check_ours
+from lica_nipype.variants import one_by_one, variants_of
 
 PathLike = str | os.PathLike[str]
 
@@ -17,14 +19,16 @@ PathLike = str | os.PathLike[str]
 def settings_from(options: dict[str, Any]) -> Settings:
     """Check the options. Paths are made absolute, since each node runs in a folder of its own."""
     absolute = {}
-    kinds = "FILE", "DIR", NETWORKS, SURFACES, CHOICE_OR_FILE
-    for name in (k for k, x in SETTINGS.items() if x.metavar in kinds and k in options):
+    for name in (k for k, x in SETTINGS.items() if x.is_path and k in options):
         paths = options[name] if isinstance(options[name], list | tuple) else [options[name]]
         if not all(isinstance(path, str | os.PathLike | None) for path in paths):
             raise InputError(f"{name} is not a path. Save the table or image, and give its file.")
         if options[name] not in SETTINGS[name].choices:
             absolute[name] = [Path(path).expanduser().absolute() for path in paths if path] or None
-    return Settings.from_options(options | absolute)
+    settings = Settings.from_options(options | absolute)
+    reviewing = replace(settings.reviewing, vary=one_by_one(settings.reviewing.vary))
+    variants_of(settings := replace(settings, reviewing=reviewing))  # refuses bad values
+    return settings
 
 
 def checked_root(output_dir: PathLike | None) -> str | None:

@@ -10,6 +10,7 @@ from lica_nipype.inputs.scans.runs import UNTOUCHED, temporal_options
 from lica_nipype.interfaces import ConfoundRegression, PPCAWhitening
 from lica_nipype.settings import Settings
 from lica_nipype.stages.sizing import Needs, Size
+from lica_nipype.variants import widest_fit
 from lica_nipype.workflows.nodes import PathLike, checked_root, ports, settings_from, stage_node
 
 RUN_FILES = ("bold", "confounds", "mask", "sidecar", "outliers")
@@ -80,6 +81,7 @@ def participant_graph(
     fields = [f"{kind}_files" for kind in RUN_FILES] + ["run_details"]
     inputnode = ports("inputnode", fields)
     outputnode = ports("outputnode", ["reduced_files", "components_files"])
+    inputs["n_components"] = widest_fit(settings).n_components
     reduce = stage_node(PPCAWhitening, "reduce", settings, needs, output_dir=root, **inputs)
     if denoiser is None:
         first = stage_node(ConfoundRegression, "confounds", settings, None, write_denoised=False)

@@ -1,5 +1,6 @@
 """The workflow that takes a BIDS data set to a finished analysis, as the command does."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
@@ -16,13 +17,15 @@ from lica_nipype.inputs.scans.runs import DETAILS
 from lica_nipype.plugins.resources import planning_processes
 from lica_nipype.stages.plan import Plan, make_plan
 from lica_nipype.stages.plan_visits import PlannedVisit
-from lica_nipype.workflows.group import GROUP_OUTPUTS, group_graph
+from lica_nipype.workflows.group import GROUP_OUTPUTS, check_variants, group_graph, variant_fits
 from lica_nipype.workflows.nodes import PathLike, ports, settings_from
 from lica_nipype.workflows.participant import RUN_FILES, options_beside, participant_graph
 
 _GROUP_STAGES = {
     "fit": "finding each visit's networks",
     "inference": "testing the contrasts, and checking the findings",
+    "variant1": "fitting the variants",
+    "sensitivity": "following the findings into the variants",
     "report": "writing the report",
 }
 MOST_NODES = 250
@@ -86,6 +89,8 @@ def init_lica_wf(
         raise InputError(f"analysis_level is {analysis_level!r}: choose participant or group.")
     study = bids_dir if isinstance(bids_dir, BIDSLayout) else Path(bids_dir).absolute()
     root, settings = Path(output_dir).absolute(), settings_from(options_beside(denoiser, options))
+    if denoiser is not None:
+        check_variants(settings, "a denoiser of your own is run only once")
     plan = make_plan(study, root, analysis_level, settings, planning_processes())
     if denoiser is not None:  # What it will give cannot be known yet.
         plan.visits = [replace(x, stored=None) if x.runs else x for x in plan.visits]
@@ -93,14 +98,15 @@ def init_lica_wf(
 
 
 def _people_graph(
-    plan: Plan, number: int, people: list[list[PlannedVisit]], unit: str, denoiser: Any
+    plan: Plan, number: int, people: list[list[PlannedVisit]], unit: str, denoiser: Any, prefix: str
 ) -> Workflow:
     """Build the graph that denoises and reduces some people's visits, and may project them."""
     visits = [visit for own in people for visit in own]
     label = visits[0].record.visit[0]
-    name = f"sub_{label.replace('+', '_')}{f'_{number}' * ('+' in label)}_wf"
+    name = f"{prefix}sub_{label.replace('+', '_')}{f'_{number}' * ('+' in label)}_wf"
     needs = plan.size.reduction([visit.record.n_volumes for visit in visits])
     stored = [str(visit.stored.sidecar) for visit in visits if visit.stored]
+    stored = [x for x in stored if Path(x).exists()]  # A variant may share one yet to be made.
     inputs = {"stored_files": stored, "exclude": None}
     workflow = participant_graph(
         name, str(plan.output_dir), plan.settings, needs, denoiser, **inputs
@@ -147,39 +153,72 @@ def _name_stages(workflow: Workflow, people: list[Workflow], plan: Plan) -> None
             node.plugin_args["stage"] = f"Stage {number} of {len(stages)}: {words}"
 
 
-def study_graph(
-    name: str, plan: Plan, n_threads: int, memory_gb: float | None, denoiser: Any = None
-) -> Workflow:
-    """Build the graph that carries out a plan."""
-    everyone = (list(own) for _, own in groupby(plan.visits, lambda visit: visit.record.visit[0]))
-    pending = [visits for visits in everyone if not _is_done(plan, visits)]
+def _add_reductions(
+    workflow: Workflow,
+    plan: Plan,
+    pending: list[list[PlannedVisit]],
+    denoiser: Any,
+    label: str = "",
+) -> tuple[list[Workflow], Node]:
+    """Add the graphs of the `pending` people. Return them, and a node that lists every visit."""
     size = -(-len(pending) // MOST_NODES)
     unit = "people" if size == 1 else f"batches of {size} people"
     batches = enumerate(blocks(len(pending), size))
     people = [
-        _people_graph(plan, number, pending[batch], unit, denoiser) for number, batch in batches
+        _people_graph(plan, number, pending[batch], unit, denoiser, label)
+        for number, batch in batches
     ]
-    inputnode = ports("inputnode", ["reduced_files"])
+    inputnode = ports(f"{label}inputnode", ["reduced_files"])
     inputnode.inputs.reduced_files = [str(v.stored.sidecar) for v in plan.visits if v.stored]
-    outputnode = ports("outputnode", ["reduced_files", *GROUP_OUTPUTS])
     # Nipype's cache takes files of one size and date for the same file, whatever their names.
-    gather = Node(Merge(len(people) + 1), "gather", overwrite=True, run_without_submitting=True)
+    merge = Merge(len(people) + 1)
+    gather = Node(merge, f"{label}gather", overwrite=True, run_without_submitting=True)
     links = [(x, gather, [("outputnode.reduced_files", f"in{n}")]) for n, x in enumerate(people, 2)]
-    links.append((inputnode, gather, [("reduced_files", "in1")]))
-    links.append((gather, outputnode, [("out", "reduced_files")]))
+    workflow.connect([*links, (inputnode, gather, [("reduced_files", "in1")])])
+    return people, gather
+
+
+def _by_person(plan: Plan) -> Iterator[list[PlannedVisit]]:
+    return (list(own) for _, own in groupby(plan.visits, lambda visit: visit.record.visit[0]))
+
+
+def _hold_to(plan: Plan, fit: Node, denoiser: Any) -> None:
+    """Tell a fit's node what the plan has found and decided."""
+    if denoiser is None:
+        fit.inputs.visit_keys = [visit.record.key for visit in plan.visits]
+    if plan.source:  # The plan has applied --exclude.
+        fit.inputs.exclude = Undefined
+    fit.inputs.inventory = Inventory(plan.inventory)
+
+
+def study_graph(
+    name: str, plan: Plan, n_threads: int, memory_gb: float | None, denoiser: Any = None
+) -> Workflow:
+    """Build the graph that carries out a plan."""
+    workflow, outputnode = Workflow(name), ports("outputnode", ["reduced_files", *GROUP_OUTPUTS])
+    pending = [visits for visits in _by_person(plan) if not _is_done(plan, visits)]
+    people, gather = _add_reductions(workflow, plan, pending, denoiser)
+    workflow.connect(gather, "out", outputnode, "reduced_files")
+    gathers = [gather] * len(plan.variants)
+    for index, own in enumerate(plan.variants.values() if denoiser is None else ()):
+        pending = [visits for visits in _by_person(own) if not all(x.stored for x in visits)]
+        more, gathers[index] = _add_reductions(workflow, own, pending, None, f"variant{index + 1}_")
+        people += more
     if plan.level == "group":
         root, roots = str(plan.output_dir), plan.tables.roots
         group = group_graph("group_wf", root, roots, plan.size, n_threads, memory_gb)
-        if denoiser is None:
-            group.get_node("fit").inputs.visit_keys = [visit.record.key for visit in plan.visits]
-        if plan.source:  # The plan has applied --exclude.
-            group.get_node("fit").inputs.exclude = Undefined
+        _hold_to(plan, group.get_node("fit"), denoiser)
         group.get_node("inference").inputs.warnings = plan.warnings
-        for node in map(group.get_node, ("fit", "inference")):
+        for node in filter(None, map(group.get_node, ("inference", "sensitivity"))):
             node.inputs.inventory = Inventory(plan.inventory)
-        links.append((gather, group, [("out", "inputnode.reduced_files")]))
-        links.append((group, outputnode, [(f"outputnode.{x}", x) for x in GROUP_OUTPUTS]))
-    workflow = Workflow(name)
-    workflow.connect(links)
+        workflow.connect([
+            (gather, group, [("out", "inputnode.reduced_files")]),
+            (group, outputnode, [(f"outputnode.{x}", x) for x in GROUP_OUTPUTS]),
+        ])  # fmt: skip
+        for own, fit, last in zip(
+            plan.variants.values(), variant_fits(group), gathers, strict=True
+        ):
+            _hold_to(own, fit, denoiser)
+            workflow.connect(last, "out", group, f"{fit.name}.reduced_files")
     _name_stages(workflow, people, plan)
     return workflow

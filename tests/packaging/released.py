@@ -22,6 +22,12 @@ def _parameters(function):
         yield f"({each.name}, {position}, {each.default!r})"
 
 
+def _members(kind):
+    """A class's own members, and those of its bases in this package."""
+    own = (x for x in reversed(kind.__mro__) if x.__module__.startswith("lica_nipype"))
+    return {name: member for base in own for name, member in vars(base).items()}
+
+
 def _facts(thing):
     if hasattr(thing, "input_spec"):
         inputs = thing().inputs
@@ -32,7 +38,7 @@ def _facts(thing):
     elif not issubclass(thing, Exception):
         if thing.__name__ != "Results":  # Only load_results makes one.
             yield from _parameters(thing)
-        for name, member in vars(thing).items():
+        for name, member in _members(thing).items():
             if not name.startswith("_"):
                 yield f".{name}"
                 if inspect.isfunction(member):

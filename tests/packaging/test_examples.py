@@ -15,7 +15,7 @@ PACKAGES = lica_nipype, interfaces, plugins, results, simulate, workflows, execu
 PUBLIC = {name: getattr(package, name) for package in PACKAGES for name in package.__all__}
 METHODS = {
     f"{owner.__name__}.{name}": member
-    for owner in (results.Results, lica_nipype.LongitudinalICA)
+    for owner in (results.Results, results.Plots, lica_nipype.LongitudinalICA)
     for name, member in vars(owner).items()
     if inspect.isfunction(member) and not name.startswith(("_", "set_"))
 }

@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from lica_nipype.arrays import BoolArray, FloatArray
+from lica_nipype.declarations import flag
 from lica_nipype.errors import InputError, warn
 from lica_nipype.images.grid import Grid, Mask, SurfaceGrid, check_resamplable, mask_on, on_mask
 from lica_nipype.images.reading import ImageFile
 from lica_nipype.labels import parse_entities, with_cohort
 from lica_nipype.model.templates import check_maps, upright
 from lica_nipype.phrases import some
-from lica_nipype.settings import Fitting, Sample, flag
+from lica_nipype.settings import Fitting, Sample
 from lica_nipype.store.fits import StoredFit
 from lica_nipype.store.keys import fingerprint
 from lica_nipype.store.names import group_files
@@ -51,6 +52,7 @@ def open_source(fitting: Fitting) -> StoredFit:
             f"{path} holds several analyses ({some(x.record.desc for x in found)}). Give "
             "--networks the _decomposition.json file of one."
         )
+    found[0].need_people()
     if "Analysis" not in (origin := found[0].record.networks):
         return found[0]
     first = Path(origin["Analysis"])

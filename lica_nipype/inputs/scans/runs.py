@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lica_nipype.arrays import BoolArray
+from lica_nipype.declarations import AUTO
 from lica_nipype.denoise.operator import (
     Nuisance,
     kept_frames,
@@ -23,7 +24,7 @@ from lica_nipype.inputs.scans.confounds import MOTION, Confounds, read_confounds
 from lica_nipype.inputs.scans.motion import with_true_motion
 from lica_nipype.inputs.scans.xcpd import read_motion, read_outliers
 from lica_nipype.labels import parse_entities
-from lica_nipype.settings import AUTO, Denoising
+from lica_nipype.settings import Denoising
 from lica_nipype.store.keys import key_of
 from lica_nipype.store.names import sidecar
 from lica_nipype.store.operators import PlannedRun

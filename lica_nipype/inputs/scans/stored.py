@@ -4,12 +4,13 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
+from lica_nipype.declarations import flag
 from lica_nipype.errors import InputError, Problems, warn
 from lica_nipype.inputs.scans.choices import parse_space
 from lica_nipype.labels import Labels, parse_entities, plain_label, with_cohort
 from lica_nipype.phrases import some
 from lica_nipype.progress import log
-from lica_nipype.settings import NO_DENOISING, Selection, Settings, flag
+from lica_nipype.settings import NO_DENOISING, Selection, Settings
 from lica_nipype.store.names import visit_files
 from lica_nipype.store.reductions import PATTERN, Storage, StoredReduction, VisitRecord
 

@@ -46,13 +46,6 @@ def error_variances(model: GroupModel, visits: Visits) -> FloatArray:
     return np.column_stack([noise, [-x["log_dimensions"] for x in visits]])[model.design.rows]
 
 
-def _per_deviation(design: Design, contrast: Contrast) -> float:
-    """Return a contrast's standard error, in standard deviations of a person's part in it."""
-    weights = contrast.weights[0] @ np.linalg.pinv(design.matrix)
-    sides = design.subjects.sum(np.maximum(np.outer(weights, [1, -1]), 0))
-    return float(np.linalg.norm(sides.max(axis=1)))
-
-
 def balance_table(
     design: Design, contrasts: Sequence[Contrast], qualities: Mapping[str, FloatArray]
 ) -> pd.DataFrame:
@@ -65,8 +58,11 @@ def balance_table(
     for contrast in (x for x in contrasts if not x.is_level):
         exact, own = (measure_table(x, design, contrast) for x in (values, values + trace))
         is_nil = exact["effect"].abs() <= 1e-5 * values.std(axis=0)
-        d = own["effect"] / own["se"].where(own["se"] > 0) * _per_deviation(design, contrast)
-        columns = exact["effect"].mask(is_nil, 0), d.mask(is_nil, 0), own["p"].mask(is_nil, 1)
+        columns = (
+            exact["effect"].mask(is_nil, 0),
+            own["d"].mask(is_nil, 0),
+            own["p"].mask(is_nil, 1),
+        )
         parts.append(
             pd.DataFrame(dict(zip(COLUMNS, (contrast.name, [*qualities], *columns), strict=True)))
         )

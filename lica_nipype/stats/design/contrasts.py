@@ -9,6 +9,7 @@ from lica_nipype.arrays import FloatArray
 from lica_nipype.errors import InputError, Problems
 from lica_nipype.labels import as_names
 from lica_nipype.stats.design.matrix import Design
+from lica_nipype.stats.design.scores import Scores
 from lica_nipype.stats.parsing.expressions import (
     WeightedBrackets,
     parse_expression,
@@ -37,6 +38,12 @@ class Contrast:
     """Sets of rows that together span `weights`. An omnibus test reports the strongest set."""
     n_people: float = np.inf
     """About how many people, or clusters, carry it."""
+    scores: Scores | None = None
+    """Each person's part in it, by whose spread effects are standardised. An omnibus has none."""
+
+    def standardised(self, effects: FloatArray, values: FloatArray) -> FloatArray:
+        """Return d, given the effects on each column of `values` (scans, measures)."""
+        return effects / (self.scores.deviations(values) if self.scores else np.nan)
 
     @property
     def has_too_few(self) -> bool:
@@ -101,7 +108,8 @@ def single_contrast(
     numeric = (f for f in design.factors.values() if not f.groups and f is not design.occasion)
     is_slope = any(len({pattern.get(f.name) for pattern in patterns}) > 1 for f in numeric)
     weights, n_people = checked_weights(design, row[None], is_slope)
-    return Contrast(name, expression, weights, is_slope=is_slope, n_people=n_people)
+    scores = Scores(design, [(w, x) for (w, _), x in zip(brackets, patterns, strict=True)])
+    return Contrast(name, expression, weights, False, is_slope, (), n_people, scores)
 
 
 def make_contrast(

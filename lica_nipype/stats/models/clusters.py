@@ -1,13 +1,16 @@
 """A contrast's clusters, as a table and as a map of their numbers."""
 
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from lica_nipype.arrays import IntArray
+from lica_nipype.arrays import FloatArray, IntArray, Stack
 from lica_nipype.model.geometry import Geometry
+from lica_nipype.model.variances import voxel_blocks
 from lica_nipype.settings import Testing
+from lica_nipype.stats.design.contrasts import Contrast
 from lica_nipype.stats.models.families import Family
 from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.stats.models.linear import MapTest
@@ -20,7 +23,7 @@ _TAIL_POWERS = {"cluster-mass": 0.5, "tfce": 0.5}
 def cluster_family(
     test: MapTest,
     model: GroupModel,
-    contrast: str,
+    contrast: Contrast,
     settings: Testing,
     neighbours: Geometry | IntArray,
     locate: Callable[[IntArray], pd.DataFrame],
@@ -69,6 +72,7 @@ def cluster_family(
         "p_fdr": test.p_fdr[at],
         "p_fwe": p_fwe[at],
         "cluster": np.arange(1, count + 1),
+        "d": contrast.standardised(test.effect[at], _values_at(model.maps, *at)),
     }
     heading = pd.DataFrame({"component": np.array(model.names)[components], "size": sizes[order]})
     table = pd.concat([heading, locate(peaks), pd.DataFrame(statistics)], axis=1)
@@ -77,9 +81,20 @@ def cluster_family(
         _TAIL_POWERS.get(settings.fwe_method, 2.0),
         model.artefacts(settings)[components],
     )
-    names = cluster_names(contrast, table)
+    names = cluster_names(contrast.name, table)
     family = Family(table, names, resampled, test.maxima, power, is_artefact=is_artefact)
     return family, np.append(0, np.argsort(order) + 1).astype(np.int32)[numbers], peaks
+
+
+def _values_at(maps: Stack, components: IntArray, voxels: IntArray) -> FloatArray:
+    """Return each scan's values (scans, n) at n voxels, each in its own component."""
+    values = np.empty((maps.shape[0], len(voxels)), np.float32)
+    for component, block in product(np.unique(components).tolist(), voxel_blocks(maps)):
+        own = (components == component) & (voxels >= block.start) & (voxels < block.stop)
+        if own.any():
+            first, last = int(voxels[own].min()), int(voxels[own].max())
+            values[:, own] = maps[:, component, first : last + 1][:, voxels[own] - first]
+    return values
 
 
 def cluster_names(contrast: str, table: pd.DataFrame) -> list[str]:

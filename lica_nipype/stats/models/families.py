@@ -14,7 +14,12 @@ from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.models.linear import LinearModel
 from lica_nipype.stats.significance import ALPHA, critical_value
 
-STATISTICS = ["effect", "se", "ci_low", "ci_high", "df", "z", "p", "p_fdr", "p_fwe"]
+STATISTICS = ["effect", "se", "ci_low", "ci_high", "df", "z", "p", "p_fdr", "p_fwe", "d"]
+
+
+def with_d_last(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of tests with its columns in their stored order."""
+    return table.reindex(columns=[*(name for name in table if name != "d"), "d"])
 
 
 @dataclass(frozen=True)
@@ -90,7 +95,7 @@ def measure_family(
     margin = critical_value(test.freedom) * error
     p_fwe = np.nan if test.p_fwe is None or contrast.has_too_few else test.p_fwe[0]
     columns = [effect, error, effect - margin, effect + margin, test.freedom[0]]
-    columns += [test.z[0], test.p[0], test.p_fdr[0], p_fwe]
+    columns += [test.z[0], test.p[0], test.p_fdr[0], p_fwe, contrast.standardised(effect, values)]
     table = pd.DataFrame(dict(zip(STATISTICS, columns, strict=True)), dtype=float)
     significant = significant_values(table, names, values)
     return Family(table, names, np.abs(test.z[0]), test.maxima, significant=significant)

@@ -6,6 +6,7 @@ smallest of these is kept. So a family of a million voxels counts no more than o
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from lica_nipype.stats.models.families import Family
 from lica_nipype.stats.significance import ALPHA, family_wise_p
 
 COLUMNS = ["contrast", "measure", "name", "effect", "ci_low", "ci_high", "p_fwe", "p_study"]
-VERDICT_COLUMNS = ["robust", "caveat"]
+STORED_COLUMNS = [*COLUMNS, "robust", "caveat", "anatomy", "d"]
 _TAIL_SHARE = 0.1
 
 
@@ -34,27 +35,44 @@ def surprise(statistics: FloatArray, maxima: FloatArray, power: float) -> FloatA
     return np.where(excess > 0, fitted, -np.log(family_wise_p(statistics, maxima)))
 
 
+class StudyCorrection:
+    """The correction over a study's `families`, each given by its contrast and measure."""
+
+    def __init__(self, families: Mapping[tuple[str, str], Family]) -> None:
+        resampled = ((key, x.of_networks()) for key, x in families.items() if x.maxima is not None)
+        self.families = dict(resampled)
+        """Those that were resampled, without their artefacts."""
+        counted = (self.surprise(x, x.maxima) for x in self.families.values() if x.counts)
+        self._largest = np.max(list(counted) or [np.zeros(1)], axis=0)
+
+    @staticmethod
+    def surprise(family: Family, statistics: Any) -> FloatArray:
+        # The observed maximum shapes a family's curve just as a resampled one does, and all pass
+        # through the same curve. A poor fit therefore costs power, and leaves the error rate alone.
+        assert family.maxima is not None
+        maxima = np.append(family.statistics.max(initial=0), family.maxima)
+        return surprise(statistics, maxima, family.tail_power)
+
+    def p_study(self, family: Family, statistics: FloatArray) -> FloatArray:
+        """Return the p that such statistics would have in one family; NaN if it does not count."""
+        p = family_wise_p(self.surprise(family, statistics), self._largest)
+        return p if family.counts else p * np.nan
+
+
 def findings_table(families: Mapping[tuple[str, str], Family]) -> pd.DataFrame:
     """List the results with `p_fwe` under 0.05, given each family by its contrast and measure."""
-    # The observed maximum shapes a family's curve just as a resampled one does, and all pass
-    # through the same curve. A poor fit therefore costs power, and leaves the error rate alone.
-    resampled = [
-        (key, family, np.append(family.statistics.max(initial=0), family.maxima))
-        for key, family in zip(families, map(Family.of_networks, families.values()), strict=True)
-        if family.maxima is not None
-    ]
-    if not resampled:
-        return pd.DataFrame(columns=COLUMNS)
-    counted = [surprise(own[1:], own, x.tail_power) for _, x, own in resampled if x.counts]
-    parts = []
-    for (contrast, measure), family, maxima in resampled:
-        observed = surprise(family.statistics, maxima, family.tail_power)
-        p_study = family_wise_p(observed, np.max(counted, axis=0)) if family.counts else np.nan
-        p_study = np.maximum(p_study, family.table["p_fwe"])
+    study, columns, parts = StudyCorrection(families), [*COLUMNS, "d"], []
+    for (contrast, measure), family in study.families.items():
         part = family.table.assign(
-            contrast=contrast, measure=measure, name=family.names, p_study=p_study, order=-observed
+            contrast=contrast,
+            measure=measure,
+            name=family.names,
+            p_study=np.maximum(study.p_study(family, family.statistics), family.table["p_fwe"]),
+            order=-study.surprise(family, family.statistics),
         )
-        parts.append(part[[*COLUMNS, "order"]])
+        parts.append(part.reindex(columns=[*columns, "order"]))
+    if not parts:
+        return pd.DataFrame(columns=columns)
     table = pd.concat([part for part in parts if len(part)] or parts)
     table = table[table["p_fwe"] < ALPHA].sort_values(["p_study", "order"], kind="stable")
-    return table[COLUMNS].reset_index(drop=True)
+    return table[columns].reset_index(drop=True)

@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from lica_nipype.arrays import BoolArray, FloatArray, IntArray, Selected
+from lica_nipype.declarations import AUTO
 from lica_nipype.errors import InputError, warn
 from lica_nipype.labels import component_names, networks_in
 from lica_nipype.model.fit import Fit
@@ -181,8 +182,8 @@ class GroupModel:
 
     def test(self, contrast: Contrast, settings: Testing, geometry: Geometry | None) -> MapTest:
         """Test a contrast at every voxel. Tests of clusters need the voxels' `geometry`."""
-        settings = settings.with_method(geometry is not None)
-        if settings.n_permutations and settings.fwe_method != "voxel" and geometry is None:
+        needs_geometry = settings.fwe_method not in (AUTO, "voxel")
+        if settings.n_permutations and needs_geometry and geometry is None:
             raise InputError(
                 f"--fwe-method {settings.fwe_method} needs to know which voxels are neighbours, "
                 "which takes a volume's mask or a CIFTI file's mesh. Use --fwe-method voxel."

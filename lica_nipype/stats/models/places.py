@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -20,13 +21,13 @@ class Places:
     labels: Sequence[str] = ()
     """What the user calls each place."""
     members: IntArray = field(default_factory=lambda: np.empty((2, 0), int))
-    """(2, n) the pairs of a place and one of its voxels."""
+    """(2, n) a column for each voxel of each place: the place's index, then the voxel's."""
     shares: FloatArray = field(default_factory=lambda: np.empty(0))
     """(n,) how much of that voxel the place covers."""
     region: BoolArray | None = None
     """(voxels,) the mask."""
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The labels as they end the names of results, such as IC04_left_hippocampus."""
         names = [re.sub(r"[^\w-]+", "_", x).strip("_")[:MAX_NAME_LENGTH] for x in self.labels]

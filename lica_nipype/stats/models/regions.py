@@ -131,7 +131,7 @@ class RegionTests:
             rest = rest[rest != changed]
             table.loc[rest, "retested"] = True
             if len(rest) == 1:
-                table.loc[rest, ["effect", "se", "ci_low", "ci_high"]] = np.nan
+                table.loc[rest, ["effect", "se", "ci_low", "ci_high", "d"]] = np.nan
                 table.loc[rest, ["z", "p", "p_fwe"]] = 0, 1, np.nan if maxima is None else 1
                 pair = [changed, rest[0]]
                 table.loc[pair, "paired_with"] = table.loc[pair[::-1], "name"].to_numpy()
