@@ -29,6 +29,8 @@ nav:
       - concepts.md
       - designs.md
       - hypotheses.md
+      - reviewers.md
+      - recipes.md
       - networks.md
       - inputs.md
       - checks.md

@@ -23,7 +23,7 @@ from lica_nipype.labels import component_names, parse_entities
 from lica_nipype.report.handover import export
 from lica_nipype.report.plotting import Plots
 from lica_nipype.report.summary import headline, who_was_analysed
-from lica_nipype.settings import Modelling, Testing
+from lica_nipype.settings import Modelling, Questions, Testing
 from lica_nipype.stats.checks.balance import check_model
 from lica_nipype.stats.design.contrasts import Contrast, make_contrast
 from lica_nipype.stats.design.power import warn_of_weak_tests
@@ -445,7 +445,9 @@ class Results(Plots):
     def _pilot(self) -> "Pilot":
         from lica_nipype.analysis.power import Pilot  # scipy.stats is slow to import
 
-        return Pilot(self._analysis)
+        own = self._analysis
+        asked = Questions.from_options({} if own.new_study else own.description.settings)
+        return Pilot(own.model, self._stored.mask, own.testing, asked)
 
     def power(
         self, contrast: str, measure: str, name: str, n_people: Any, effect: float | None = None

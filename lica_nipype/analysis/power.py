@@ -1,7 +1,6 @@
 """The power of a study that is like a pilot, but of another size."""
 
 from dataclasses import replace
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -9,9 +8,9 @@ import numpy as np
 from scipy import special, stats
 
 from lica_nipype.analysis.contrasts import ContrastResult, run_contrast
-from lica_nipype.analysis.opened import Analysis
 from lica_nipype.arrays import FloatArray
 from lica_nipype.errors import InputError, collect_warnings, warn
+from lica_nipype.images.grid import Mask
 from lica_nipype.phrases import some
 from lica_nipype.settings import Questions, Testing
 from lica_nipype.stats.design.contrasts import FEWEST_PEOPLE, Contrast, make_contrast
@@ -19,6 +18,7 @@ from lica_nipype.stats.design.standard import asked_contrasts
 from lica_nipype.stats.measures import CLUSTERS, KINDS
 from lica_nipype.stats.models.families import Family
 from lica_nipype.stats.models.findings import StudyCorrection
+from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.stats.significance import ALPHA
 
 USUALLY_READ = 0.9
@@ -40,21 +40,16 @@ def _sizes(n_people: Any) -> FloatArray:
 class Pilot:
     """An analysis's tests, resampled once more to find what `p_study` demands of a result."""
 
-    def __init__(self, analysis: Analysis) -> None:
-        self._analysis, self._results = analysis, dict[str, ContrastResult]()
-        n_resamples = max(analysis.testing.n_permutations, Testing().n_permutations)
-        self._testing = replace(analysis.testing, n_permutations=n_resamples)
-
-    @cached_property
-    def _planned(self) -> list[Contrast]:
-        own = self._analysis
-        options = {} if own.new_study else own.description.settings
+    def __init__(self, model: GroupModel, mask: Mask, testing: Testing, asked: Questions) -> None:
+        self._model, self._mask, self._results = model, mask, dict[str, ContrastResult]()
+        n_resamples = max(testing.n_permutations, Testing().n_permutations)
+        self._testing = replace(testing, n_permutations=n_resamples)
         with collect_warnings(quietly=True):
-            return asked_contrasts(own.study.design, Questions.from_options(options))[0]
+            self._planned = asked_contrasts(model.design, asked)[0]
 
     def _contrast(self, text: str) -> Contrast:
         if "[" in str(text):
-            own = make_contrast(self._analysis.study.design, text, text)
+            own = make_contrast(self._model.design, text, text)
             same = (x for x in self._planned if np.array_equal(x.weights, own.weights))
             return next(same, own)
         if found := [x for x in self._planned if x.name == text and not x.omnibus]:
@@ -64,8 +59,7 @@ class Pilot:
 
     def _result(self, contrast: Contrast) -> ContrastResult:
         if contrast.name not in self._results:
-            model, mask = self._analysis.model, self._analysis.stored.mask
-            result = run_contrast(model, mask, contrast, self._testing)
+            result = run_contrast(self._model, self._mask, contrast, self._testing)
             self._results[contrast.name] = replace(result, _values=lambda _: None)  # without maps
         return self._results[contrast.name]
 
@@ -121,7 +115,7 @@ class Pilot:
                 "significant is too large, so the study would be too small. Give `effect` as the "
                 "smallest that would matter."
             )
-        growth = sizes / len(self._analysis.study.design.subjects)
+        growth = sizes / len(self._model.design.subjects)
         # Each side of a comparison between people costs one degree of freedom, whatever its size.
         freedom = np.maximum((row["df"] + 2) * growth - 2, 1)
         critical = -special.stdtrit(freedom, special.ndtr(-self._needed(contrast, family)))

@@ -30,7 +30,7 @@ def plot_forest(title: str, rows: pd.DataFrame, units: str, is_share: bool) -> F
     axes.axvline(0, c=MUTED, lw=0.6)
     axes.axvspan(*np.nan_to_num([low[0], high[0]]), color=FAINT, alpha=0.35, lw=0)
     axes.hlines(places, low, high, colours, lw=1.3)
-    axes.scatter(effect, places, 18, colours, "s", zorder=3)
+    axes.scatter(effect, places, 18, colours, marker="s", zorder=3)
     axes.set_yticks(places, [short(x, int(4.8 * width)) for x in rows["variant"]], c=INK, size=7)
     axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"effect {units}, with its 95% interval")
     axes.spines["left"].set_visible(False)

@@ -108,7 +108,7 @@ def sheet(
     total = bottom + 0.26 * bool(scale)
     page = Page(total, width)
     axes = _canvas(page)
-    axes.text(0.04, 0.05, short(title, int(13.2 * width)), size=8.5, weight="bold", va="top")
+    page.add_title(title)
     lefts = margin + np.arange(count) * (across + _BETWEEN)
     for left, label in zip(lefts, columns, strict=False):
         axes.text(left + across / 2, top - 0.05, short(label), ha="center")

@@ -79,11 +79,14 @@ class Page:
         return self.figure.add_axes(box) if self._host is None else self._host.inset_axes(box)
 
     def add_text(self, top: float, text: str, **style: Any) -> None:
-        y, text = 1 - top / self.height, short(text, int(13.2 * self.width))
+        y = 1 - top / self.height
         self._owner.text(0.006, y, text, va="top", transform=self._places, **style)
 
     def add_title(self, title: str) -> None:
-        self.add_text(0.05, title, size=8.5, weight="bold")
+        """Write a bold title in the top left corner. A long one is smaller, and then shortened."""
+        room = 112 * self.width  # in characters of one point
+        size = min(max(room / max(len(title), 1), 6.5), 8.5)
+        self.add_text(0.05, short(title, round(room / size)), size=size, weight="bold")
 
     def add_legend(self, top: float, handles: list[Any], labels: list[str]) -> None:
         where = {"loc": "upper left", "bbox_to_anchor": (0, 1 - top / self.height)}

@@ -76,7 +76,7 @@ def test_every_promised_file_is_there_with_its_sidecar(clean):
     assert not {clean.out / name for name in [*expected, ".bidsignore"]} - found
     assert all(sidecar(path) in found for path in found if path.name != ".bidsignore")
     assert not [path for path in found if "Denoised" in path.name or "FWE" in path.name]
-    assert clean.description()["FormatVersion"] == 5
+    assert clean.description()["FormatVersion"] == 6
 
 
 def test_maps_lie_on_the_input_grid_and_match_the_truth(clean):
