@@ -6,18 +6,16 @@ python -m benchmarks.spectrum [simulated] [real]
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from benchmarks import planting, studies
 from benchmarks.planting import CHANGE, DECLINE, sides, summarise
 from lica_nipype.simulate.randomness import autoregress
 from lica_nipype.stats.models.findings import findings_table
 
-SIZE = {"voxel_size": 10}
-POOR = {
-    "half as long": {"poor_length": 0.5},
-    "1.5 times as noisy": {"poor_noise": 1.5},
-    "twice as noisy": {"poor_noise": 2},
-}
+SIZE = {"voxel_size": 10, "n_subjects": 72}
+POOR = {"half as long": {"poor_length": 0.5}, "twice as noisy": {"poor_noise": 2}}
+QUICK = {"n_restarts": 1, "formula": "group"}
 
 
 def slowed(scan, memory=0.9):
@@ -33,27 +31,36 @@ def scores(analysis, expression=CHANGE):
     return {"p < 0.05": (table.p < 0.05).mean(), "mean effect": table.effect.mean()}
 
 
-def simulated(n_studies=25):
+def _drawn(arrays, rng):
+    """A study of 12 people from each group."""
+    people = arrays.table[::2].groupby("group").sample(12, random_state=rng).participant_id
+    return arrays.only(arrays.table.participant_id.isin(people).to_numpy())
+
+
+def _finds_slowing(arrays):
+    analysis = arrays.fit(8, **QUICK, spectrum=True, n_permutations=299)
+    network = studies.match(arrays.maps.mean(axis=0), analysis.components)[0][0]
+    found = findings_table(analysis.families).query("p_study < 0.05")
+    kinds = found.measure.where(found.name == analysis.model.names[network], "other")
+    effect = analysis.table("spectrum", DECLINE, n_permutations=0).effect[network]
+    return {x: (kinds == x).any() for x in ("spectrum", "strength", "other")} | {"effect": effect}
+
+
+def simulated(n_pools=10, n_drawn=20):
+    """Studies of 24 are drawn from pools of 72."""
     nulls, rows = [], []
-    for seed in range(9500, 9500 + n_studies):
-        even = studies.denoised(planting.simulated(seed, **SIZE))
+    for seed in range(9500, 9500 + n_pools):
+        rng, even = np.random.default_rng(seed), studies.denoised(planting.simulated(seed, **SIZE))
         visit, _, both = sides(even.table)
         for name, options in POOR.items():
             poor = planting.simulated(seed, poor_visit=2, **SIZE | options)
-            arrays = even.mixed(studies.denoised(poor, visit), visit)
-            nulls.append(
-                {"second visit": name} | scores(arrays.fit(8, n_restarts=1, formula="group"))
-            )
-        arrays = replace(even, scans=list(map(slowed, even.scans)))
-        analysis = even.mixed(arrays, both).fit(
-            8, n_restarts=1, formula="group", spectrum=True, n_permutations=299
-        )
-        network = studies.match(even.maps.mean(axis=0), analysis.components)[0][0]
-        found = findings_table(analysis.families).query("p_study < 0.05")
-        is_it = (found.measure == "spectrum") & (found.name == analysis.model.names[network])
-        effect = analysis.table("spectrum", DECLINE, n_permutations=0).effect[network]
-        rows.append({"found": is_it.any(), "another finding": (~is_it).any(), "effect": effect})
-    summarise("Simulated, nothing planted", nulls, ("second visit",))
+            pool = even.mixed(studies.denoised(poor, visit, min_time=0), visit)
+            drawn = (_drawn(pool, rng).fit(8, **QUICK) for _ in range(n_drawn))
+            nulls += [{"second visit": name, "pool": seed} | scores(x) for x in drawn]
+        pool = even.mixed(replace(even, scans=list(map(slowed, even.scans))), both)
+        rows += [_finds_slowing(_drawn(pool, rng)) for _ in range(n_drawn // 2)]
+    by_pool = pd.DataFrame(nulls).groupby(["second visit", "pool"]).mean().reset_index(0)
+    summarise("Simulated, nothing planted; a row is a pool", by_pool, ("second visit",))
     summarise("Simulated, a network slows", rows)
 
 

@@ -259,7 +259,9 @@ def real_voxels(is_halved=False):
     rows = [(f"sub-{n + 1:02d}", f"ses-{k + 1}") for n, k in np.ndindex(len(runs), n_visits)]
     table = pd.DataFrame(rows, columns=["participant_id", "session_id"])
     series = [part for run in runs for part in np.split(run, n_visits)]
-    return _real(series, table, mask, affine, {"nuisance_regressors": "none", "smoothing": 0})
+    return _real(
+        series, table, mask, affine, {"nuisance_regressors": "none", "smoothing": 0, "min_time": 0}
+    )
 
 
 def ds000220_folder():

@@ -12,11 +12,10 @@ import pandas as pd
 
 from lica_nipype.analysis.opened import Analysis
 from lica_nipype.analysis.redaction import Redaction
+from lica_nipype.errors import InputError
 from lica_nipype.files import MAX_RECORD_BYTES, read_json
 from lica_nipype.inputs.ledger.accounts import ROW
-from lica_nipype.inputs.tables.joining import TableSources
-from lica_nipype.phrases import count
-from lica_nipype.settings import SETTINGS
+from lica_nipype.phrases import count, some
 from lica_nipype.stats.design.matrix import SUBJECT
 from lica_nipype.store.dataset import describe
 from lica_nipype.store.keys import key_of
@@ -29,13 +28,11 @@ from lica_nipype.store.names import (
     sidecar,
 )
 from lica_nipype.store.stored import checksums
-from lica_nipype.store.versions import FORMAT_VERSION, from_camel_case
+from lica_nipype.store.versions import FORMAT_VERSION
 from lica_nipype.store.writing import atomic, write_json, write_text
 
-FEWEST_IN_A_SUMMARY = 3
-"""The group level alone gives no mean or count of covariates for fewer people than this."""
 _WITHHELD = "withheld from this export"
-_WRITTEN_ID = re.compile(r", line \d+ \((\S+)")
+_WRITTEN_ID = re.compile(r", line \d+ \(([^\s)]+)")
 
 Content = dict[str, Any]
 
@@ -51,37 +48,52 @@ class Export:
         return participant.removeprefix("sub-") in self._kept
 
     @cached_property
+    def _others(self) -> set[str]:
+        """The IDs of everybody who is not kept, as folders and tables spell them."""
+        own, record = self._analysis.description, self._analysis.stored.record
+        ids = {*own.tables.get("People", ()), *(x[SUBJECT] for x in record.runs)}
+        for row in self._ledger:
+            if not self._is_kept(person := row[SUBJECT] if pd.notna(row[SUBJECT]) else ""):
+                ids |= {person, *_WRITTEN_ID.findall(row["item"])}
+        return {x.removeprefix("sub-") for x in ids if x} - self._kept
+
+    @cached_property
+    def _ledger(self) -> list[Content]:
+        has_people = self._analysis.stored.record.visits
+        return self._analysis.ledger.to_dict("records") if has_people else []
+
+    @cached_property
     def _redact(self) -> Redaction:
         own, record = self._analysis.description, self._analysis.stored.record
-        tables = from_camel_case(TableSources, own.tables)
-        ledger = self._analysis.ledger if record.visits else pd.DataFrame(columns=["kind", "item"])
-        rows = ledger[ledger["kind"] == ROW]
-        rows = rows[~rows[SUBJECT].fillna("").map(self._is_kept)] if len(rows) else rows
-        ids = {x.rstrip(")") for item in rows["item"] for x in _WRITTEN_ID.findall(item)}
-        ids = {*ids, *tables.people, *(run[SUBJECT] for run in record.runs)}
-        # A bare small number is far more often a count than an ID.
-        others = {
-            x for x in (x.removeprefix("sub-") for x in ids) if not re.fullmatch(r"[1-9]\d?", x)
-        }
-        given = [x for k, x in own.settings.items() if k in SETTINGS and SETTINGS[k].is_path]
-        given += [
-            x.partition("=")[2] for k in ("vary", "derivatives") for x in own.settings.get(k, ())
-        ]
-        given += [*own.settings.get("derivatives", ()), *record.networks.values()]
-        paths = {x for own in given for x in (own if isinstance(own, list) else [own])}
-        files = [x for x in paths if isinstance(x, str) and x.startswith("/")]
-        folders = [*tables.roots, str(self._names.root)]
-        return Redaction(self._kept, others - self._kept, files, folders)
+        given = [*own.settings.values(), *record.networks.values()]
+        given += [*(x["source"] for x in record.runs), *(x["item"] for x in self._ledger)]
+        texts = (x for each in given for x in (each if isinstance(each, list) else [each]))
+        paths = (re.sub(r"^[\w-]+=", "", x) for x in texts if isinstance(x, str))
+        return Redaction(self._others, paths, [*own.tables["Roots"], str(self._names.root)])
 
     def _said(self, sentences: list[str]) -> list[str]:
-        return [x for x in sentences if not self._redact.names_others(self._redact.text(x))]
+        return [x for x in sentences if not self._redact.names_others(x)]
+
+    def _check_covariates(self) -> None:
+        """Refuse a family, say, that is called after somebody who is left out."""
+        names = {f"sub-{x}" for x in self._others} if self._people else set()
+        for column, values in self._analysis.description.covariates.items():
+            if found := names.intersection(values):
+                raise InputError(
+                    f"The covariate {column} holds {some(found)}, whom the export must not name. "
+                    "Give it other labels and run the analysis again, or give people=False."
+                )
 
     def _warnings(self, content: Content) -> Content:
         """Return a record's warnings and concerns, without those that name somebody left out."""
         kept = self._said(content["Warnings"])
         if n_gone := len(content["Warnings"]) - len(kept):
             kept.append(f"This export withholds {count(n_gone, 'warning')} about single people.")
-        concerns = [x for x in content.get("Concerns", []) if self._said([str(x)])]
+        concerns = [
+            x
+            for x in content.get("Concerns", [])
+            if self._said([" ".join([x["warning"], *x["scans"]])])
+        ]
         return {"Warnings": kept, "Concerns": concerns}
 
     def _options(self, options: Content) -> Content:
@@ -99,7 +111,7 @@ class Export:
                 ledger["reason"][ledger["kind"] == own["Kind"]].replace("n/a", None).dropna()
             )
             reasons[_WITHHELD] += own["Found"] - own["Used"] - reasons.total()
-            counts.append(own | {"NotUsed": dict(+reasons)})
+            counts.append(own | {"NotUsed": {self._redact(k): n for k, n in (+reasons).items()}})
         return {"Ledger": counts, "Joins": self._said(content["Joins"])}
 
     def _runs(self, runs: list[Content]) -> list[Content]:
@@ -144,16 +156,13 @@ class Export:
 
     def _table(self, path: Path) -> pd.DataFrame | None:
         """Return a table that has to be rewritten, or None for one that can be copied."""
-        kinds = "qc", "ledger", "findings", "sensitivity", "participants"
-        kind = next((x for x in kinds if path == self._names.group(x)), None)
-        if kind is None:
+        if kind := next((x for x in ("qc", "ledger") if path == self._names.group(x)), None):
+            table = self._rows(kind)
+        elif path in map(self._names.group, ("findings", "sensitivity")):
+            table = pd.read_table(path, dtype=str, keep_default_na=False)
+        else:
             return None
-        if kind in kinds[:2]:
-            return self._rows(kind).map(self._redact)
-        table = pd.read_table(path, dtype=str, keep_default_na=False).map(self._redact)
-        if kind == "participants" and not self._people:
-            table.loc[table["n"].astype(int) < FEWEST_IN_A_SUMMARY, table.columns[3:]] = "n/a"
-        return table
+        return pd.DataFrame(self._redact(table.to_dict("list")))
 
     def _files(self) -> Iterator[Path]:
         private = {self._names.group(kind) for kind in ABOUT_PEOPLE}
@@ -188,6 +197,7 @@ class Export:
     def write(self, folder: Path) -> None:
         """Write all but the report in an empty folder."""
         root, desc = self._names.root, self._names.desc
+        self._check_covariates()
         for path in self._files():
             with self._analysis._reading(path):
                 self._copy(path, folder / path.relative_to(root))

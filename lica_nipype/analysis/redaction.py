@@ -2,54 +2,56 @@
 
 import re
 from collections.abc import Collection, Iterable, Mapping
-from pathlib import PurePath
 from typing import Any
 
 from lica_nipype.labels import LABEL
 
-_FOLDERS = re.compile(r"(?:file://|(?<![\w.:/)\]%-]))(?:/[^\s/'\"]+)+/(?=[^\s/])")
+_FOLDERS = re.compile(r"""(?:file://|(?<![^\s=('"]))(?:/[^\s/]+)+/(?=[^\s/])""")
+_UP_TO_A_SPACE = re.compile(r"/.*\s[^/]*(?=/)")
 _PERSON = re.compile(rf"sub-({LABEL})")
 _WORD = re.compile(r"(?<![\w.-])[\w+-]+(?!\.?\w)")
+_CHOSEN = re.compile(r"^participant-label=.*")
+_OF_THE_MODEL = {
+    *("Covariates", "ReferenceLevels", "Expression", "Formula", "ReferenceGroup"),
+    *("formula", "contrast", "predict", "reference_group", "measure", "name", "anatomy"),
+}
+"""The keys and columns that hold the user's levels and expressions, which are never rewritten."""
 
 
 class Redaction:
-    """Rewrites text so that it gives no folder of the user's and names only the `kept` people.
+    """Rewrites text so that it gives no folder of the user's, and names none of the `others`.
 
-    `others` are the IDs of everybody else as tables and options spell them, without `sub-`.
-    `files` and `folders` are the paths that are known, which may hold spaces.
+    Their IDs are without `sub-`. The `paths` and `folders` that are known may hold spaces.
     """
 
     def __init__(
-        self,
-        kept: Collection[str],
-        others: Collection[str],
-        files: Iterable[str],
-        folders: Iterable[str],
+        self, others: Collection[str], paths: Iterable[str], folders: Iterable[str]
     ) -> None:
-        self._kept, self._others = kept, others
-        known = {x: PurePath(x).name for x in files} | dict.fromkeys(folders, ".")
+        self._others = others
+        starts = (found[0] for path in paths if (found := _UP_TO_A_SPACE.match(path)))
+        known = dict.fromkeys(starts, "/folder") | dict.fromkeys(folders, ".")
         self._known = sorted(known.items(), key=lambda pair: -len(pair[0]))
 
+    def _without_paths(self, text: str) -> str:
+        for path, short in self._known if "/" in text else ():
+            text = re.sub(rf"(file://)?{re.escape(path)}(?![\w-])", short, text)
+        return _FOLDERS.sub("", text)
+
     def names_others(self, text: str) -> bool:
-        """Return whether the text may name somebody who is not kept."""
-        if any(label not in self._kept for label in _PERSON.findall(text)):
-            return True
-        return any(word in self._others for word in _WORD.findall(text))
+        """Return whether the text may name one of the others, even by a bare number."""
+        words = *_PERSON.findall(text), *_WORD.findall(self._without_paths(text))
+        return any(word in self._others for word in words)
 
     def text(self, text: str) -> str:
         """Return the text with files' names in the place of their paths, and no other's ID."""
-        if "/" in text:
-            for path, short in self._known:
-                text = re.sub(
-                    rf"(file://)?{re.escape(path)}(?![\w-])", short.replace("\\", ""), text
-                )
-            text = _FOLDERS.sub("", text)
-        return _PERSON.sub(lambda x: x[0] if x[1] in self._kept else "a participant", text)
+        text = _CHOSEN.sub(lambda x: f"participant-label=({len(x[0].split())} people)", text)
+        text = self._without_paths(text)
+        return _PERSON.sub(lambda x: "a participant" if x[1] in self._others else x[0], text)
 
     def __call__(self, value: Any) -> Any:
-        """Return a JSON value with all its text rewritten."""
+        """Return a JSON value, or a table's columns as lists, with the text rewritten."""
         if isinstance(value, Mapping):
-            return {self(key): self(item) for key, item in value.items()}
+            return {k: x if k in _OF_THE_MODEL else self(x) for k, x in value.items()}
         if isinstance(value, list):
             return list(map(self, value))
         return self.text(value) if isinstance(value, str) else value

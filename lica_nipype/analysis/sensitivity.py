@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -25,11 +26,13 @@ from lica_nipype.stats.design.contrasts import Contrast, make_contrast
 from lica_nipype.stats.design.standard import omnibus_contrasts
 from lica_nipype.stats.measures import CLUSTERS, KINDS, REGIONS, ROIS
 from lica_nipype.stats.measures.base import Measure, Row, allow_for_shrinkage
+from lica_nipype.stats.models.components import chosen_components
 from lica_nipype.stats.models.families import measure_table
 from lica_nipype.stats.models.group import LEAST_OF_A_REGION, GroupModel
 from lica_nipype.stats.models.regions import RegionTests
 from lica_nipype.stats.significance import ALPHA
 
+_SET_ASIDE = "exclude_components", "keep_components"
 _SIZES = ["effect", "ci_low", "ci_high"]
 
 
@@ -68,18 +71,26 @@ class Follower:
     """Tests the findings of the `main` analysis in a variant's `model`, which has its own mask."""
 
     def __init__(self, main: Analysis, model: GroupModel, mask: Mask, testing: Testing) -> None:
-        self._main, self._model, self._testing = main, model, testing
+        self._main, self._model = main, model
         theirs = on_mask(_usual_maps(model), mask, main.stored.mask)
         self._covered = covered = np.isfinite(theirs[0])
         ours, is_artefact = _usual_maps(main.model)[:, covered], model.artefacts(testing)
         self._found = dict(
             zip(main.model.names, counterparts(ours, theirs[:, covered], is_artefact), strict=True)
         )
+        chosen: Any = {name: self._parts(getattr(main.testing, name)) for name in _SET_ASIDE}
+        self._testing = replace(testing, **chosen)
         self._rows = list(self._findings())
         self._networks = sorted({row["component"] for row, _ in self._rows})
         self._maps = _Rejoined(
             model, mask, main.stored.mask, [self._found[x] for x in self._networks]
         )
+
+    def _parts(self, components: tuple[str, ...]) -> list[int]:
+        """Return the variant's numbers for components of the main analysis."""
+        names = self._main.model.names
+        own = (self._found[names[k]] for k in chosen_components(components, len(names)))
+        return [int(part) + 1 for each in own for part in each.parts] if components else []
 
     def _findings(self) -> Iterator[tuple[Row, ContrastResult]]:
         table = self._main.findings

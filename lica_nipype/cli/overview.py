@@ -28,9 +28,9 @@ def brief(plan: Plan) -> Iterator[str]:
     )
     if any(run.is_denoised for record in records for run in record.runs):
         yield "Runs that came denoised are not denoised again, unless an option asks"
-    for label, own in plan.variants.items():
+    for variant, own in plan.variants:
         n_pending = sum(not visit.stored for visit in own.visits)
-        yield f"Variant {label}: {count(n_pending, 'visit')} to denoise and reduce for it"
+        yield f"Variant {variant.label}: {count(n_pending, 'visit')} to denoise and reduce for it"
     if plan.study is None:
         return
     yield from plan.study.tables.notes_of_joins() if plan.study.tables else ()

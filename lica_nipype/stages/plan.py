@@ -45,12 +45,14 @@ from lica_nipype.stages.project import Projector
 from lica_nipype.stages.replaced import warn_of_replacement
 from lica_nipype.stages.sizing import Size
 from lica_nipype.stats.checks.balance import check_balance
-from lica_nipype.stats.design.contrasts import Contrast
+from lica_nipype.stats.design.contrasts import Contrast, make_contrast
+from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.measures.reliability import Reliability
 from lica_nipype.stats.models.components import is_number, tested_components
 from lica_nipype.stats.models.group import check_variance
 from lica_nipype.stats.parsing.expressions import parse_expression, split_name
 from lica_nipype.stats.parsing.formula import parse_formula
+from lica_nipype.stats.significance import ALPHA
 from lica_nipype.store.dataset import check_desc, check_ours, check_replaceable, check_writable
 from lica_nipype.store.reductions import Storage, StoredReduction, stored_in
 from lica_nipype.variants import Variant, variants_of, widest_fit
@@ -76,8 +78,8 @@ class Plan:
     """The number of voxels in the first visit's mask."""
     study: StudyDesign | None = None
     contrasts: list[Contrast] = field(default_factory=list)
-    variants: dict[str, "Plan"] = field(default_factory=dict)
-    """The plan of each variant of --vary, by its label."""
+    variants: list[tuple[Variant, "Plan"]] = field(default_factory=list)
+    """Each variant of --vary, with its own plan."""
 
     @property
     def storage(self) -> Storage:
@@ -164,15 +166,16 @@ def make_plan(
             with problems.gather():
                 _plan_tests(plan, visits)
     problems.raise_any()
-    plan.variants = dict(Problems.each(partial(_plan_variant, plan, study, n_processes), variants))
+    plan.variants = Problems.each(partial(_plan_variant, plan, study, n_processes), variants)
     return plan
 
 
 def _plan_variant(
     main: Plan, study: Path | BIDSLayout, n_processes: int, variant: Variant
-) -> tuple[str, Plan]:
+) -> tuple[Variant, Plan]:
     """Plan a variant. A visit that it shares with the main analysis counts as stored already."""
-    settings = replace(variant.settings, questions=Questions(), testing=Testing())
+    testing = Testing(connectivity=variant.settings.testing.connectivity)
+    settings = replace(variant.settings, questions=Questions(), testing=testing)
     try:
         with collect_warnings(quietly=True):
             plan = make_plan(study, main.output_dir, main.level, settings, n_processes, False)
@@ -184,7 +187,22 @@ def _plan_variant(
             for x in main.visits
         }
         plan.visits = [replace(x, stored=theirs.get(x.record.key, x.stored)) for x in plan.visits]
-    return variant.label, plan
+    if plan.study:
+        _warn_of_no_test(main, variant, plan.study.design)
+    return replace(variant, settings=plan.settings), plan
+
+
+def _warn_of_no_test(main: Plan, variant: Variant, design: Design) -> None:
+    if 1 / (1 + main.settings.testing.n_permutations) >= ALPHA:
+        warn("--vary follows findings, and so few resamples give none. Raise --n-permutations.")
+    lost = []
+    for contrast in (x for x in main.contrasts if not x.omnibus):
+        try:
+            make_contrast(design, contrast.name, contrast.expression)
+        except InputError:
+            lost.append(contrast.name)
+    if lost:
+        warn(f"--vary {variant.label} gives a design that cannot test {some(lost)}.")
 
 
 def _plan_tests(plan: Plan, visits: list[dict[str, Any]]) -> None:

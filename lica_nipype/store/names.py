@@ -73,7 +73,10 @@ GROUP = {
     "prediction_error": "pattern-{name}_stat-se_desc-{desc}_statmap{image}",
 }
 """What the group level writes for the whole study."""
-ABOUT_PEOPLE = "model", "unmixed", "design", "qc", "ledger", "amplitudes", "values", "individuals"
+ABOUT_PEOPLE = (
+    *("model", "unmixed", "design", "qc", "ledger", "amplitudes", "values", "individuals"),
+    "participants",  # Its means at two sessions give away the values of those who left.
+)
 """Those of its files that hold single people's IDs or values."""
 
 # The starts of names. {source} is all the entities of the input, in its own order.

@@ -16,7 +16,7 @@ from lica_nipype.interfaces.sensitivity import Sensitivity
 from lica_nipype.phrases import some
 from lica_nipype.settings import Fitting, Modelling, Sample, Settings
 from lica_nipype.stages.sizing import Size
-from lica_nipype.variants import variants_of
+from lica_nipype.variants import Variant, variants_of
 from lica_nipype.workflows.nodes import PathLike, checked_root, ports, settings_from, stage_node
 
 GROUP_OUTPUTS = [*Inference.output_spec().copyable_trait_names(), "report_file"]
@@ -66,7 +66,8 @@ def init_group_wf(
     """
     size = Size(settings_from(options))
     check_variants(size.settings, "this workflow has only reduced visits")
-    graph = group_graph(name, checked_root(output_dir), table_roots, size, omp_nthreads, mem_gb)
+    root, variants = checked_root(output_dir), variants_of(size.settings)
+    graph = group_graph(name, root, table_roots, size, omp_nthreads, mem_gb, variants)
     for fit in variant_fits(graph):
         graph.connect(graph.get_node("inputnode"), "reduced_files", fit, "reduced_files")
     return graph
@@ -93,6 +94,7 @@ def group_graph(
     size: Size,
     n_threads: int,
     memory_gb: float | None,
+    variants: Sequence[Variant],
 ) -> Workflow:
     """Build the group's graph for a study of a known `size`, which also holds the settings."""
     settings = size.settings
@@ -114,8 +116,8 @@ def group_graph(
         (fit, inference, [("model_file", "model_file")]),
     ])  # fmt: skip
     last = inference
-    if settings.reviewing.vary:
-        last = _add_variants(workflow, size, n_threads, memory_gb, shared["table_roots"])
+    if variants:
+        last = _add_variants(workflow, variants, size, n_threads, memory_gb, shared["table_roots"])
     for name in GROUP_OUTPUTS[:-1]:
         workflow.connect(last if hasattr(last.outputs, name) else inference, name, outputnode, name)
     if not settings.outputs.no_report:
@@ -126,7 +128,12 @@ def group_graph(
 
 
 def _add_variants(
-    workflow: Workflow, size: Size, n_threads: int, memory_gb: float | None, table_roots: Any
+    workflow: Workflow,
+    variants: Sequence[Variant],
+    size: Size,
+    n_threads: int,
+    memory_gb: float | None,
+    table_roots: Any,
 ) -> Node:
     """Add a fit for each variant, and return the node that follows the findings into them.
 
@@ -134,7 +141,7 @@ def _add_variants(
     variant of the design alone can reuse its fit.
     """
     inputnode, inference = map(workflow.get_node, ("inputnode", "inference"))
-    variants, needs = variants_of(size.settings), size.inference(n_threads)
+    needs = size.inference(n_threads)
     given = {"variants": variants, "table_roots": table_roots, "covariates": None}
     follow = stage_node(Sensitivity, "sensitivity", size.settings, needs, **given)
     fits = Node(Merge(len(variants)), "fits", overwrite=True, run_without_submitting=True)

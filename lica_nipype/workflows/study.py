@@ -199,14 +199,15 @@ def study_graph(
     pending = [visits for visits in _by_person(plan) if not _is_done(plan, visits)]
     people, gather = _add_reductions(workflow, plan, pending, denoiser)
     workflow.connect(gather, "out", outputnode, "reduced_files")
-    gathers = [gather] * len(plan.variants)
-    for index, own in enumerate(plan.variants.values() if denoiser is None else ()):
+    variants, plans = [x for x, _ in plan.variants], [x for _, x in plan.variants]
+    gathers = [gather] * len(plans)
+    for index, own in enumerate(plans if denoiser is None else ()):
         pending = [visits for visits in _by_person(own) if not all(x.stored for x in visits)]
         more, gathers[index] = _add_reductions(workflow, own, pending, None, f"variant{index + 1}_")
         people += more
     if plan.level == "group":
         root, roots = str(plan.output_dir), plan.tables.roots
-        group = group_graph("group_wf", root, roots, plan.size, n_threads, memory_gb)
+        group = group_graph("group_wf", root, roots, plan.size, n_threads, memory_gb, variants)
         _hold_to(plan, group.get_node("fit"), denoiser)
         group.get_node("inference").inputs.warnings = plan.warnings
         for node in filter(None, map(group.get_node, ("inference", "sensitivity"))):
@@ -215,9 +216,7 @@ def study_graph(
             (gather, group, [("out", "inputnode.reduced_files")]),
             (group, outputnode, [(f"outputnode.{x}", x) for x in GROUP_OUTPUTS]),
         ])  # fmt: skip
-        for own, fit, last in zip(
-            plan.variants.values(), variant_fits(group), gathers, strict=True
-        ):
+        for own, fit, last in zip(plans, variant_fits(group), gathers, strict=True):
             _hold_to(own, fit, denoiser)
             workflow.connect(last, "out", group, f"{fit.name}.reduced_files")
     _name_stages(workflow, people, plan)

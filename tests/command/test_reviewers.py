@@ -18,6 +18,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 from lica_nipype import InputError, LicaWarning, load_results
+from lica_nipype.analysis.redaction import Redaction
 from lica_nipype.cli import run, simulate
 from lica_nipype.stats.measures import KINDS
 from tests.command.studies import Study, edit_json
@@ -209,6 +210,7 @@ def test_an_export_holds_nothing_of_those_left_out_for_any_reason(study, tmp_pat
         table.to_csv(path, sep="\t", index=False, na_rep="n/a")
     table = pd.read_table(study.data / "participants.tsv")
     table.loc[table.participant_id == "sub-05", "age"] = np.nan
+    table["group"] = table.group.map({"control": "A+/T-/N-", "patient": "sub-acute /2/3"})
     table.loc[len(table)] = ["ZQ4711", *table.iloc[0, 1:]]
     made_by = [{"Name": "fMRIPrep", "Version": "24.1.1"}]
     edit_json(study.data / "derivatives/fmriprep/dataset_description.json", GeneratedBy=made_by)
@@ -227,11 +229,26 @@ def test_an_export_holds_nothing_of_those_left_out_for_any_reason(study, tmp_pat
     )
     results = load_results(study.out)
     results._analysis.description.settings["no_report"] = False
-    secrets = ["sub-02", "sub-03", "ZQ4711", "7.654", "Secret", "private", str(tmp_path)]
+    secrets = ["sub-02", "sub-03", "ZQ4711", "7.654", "Secret", "private", "notes", str(tmp_path)]
     assert all(x in text_in(study.out) for x in secrets)
     for people in (True, False):
         text = text_in(exported := results.export(tmp_path / f"export{people}", people))
         assert [x for x in secrets if x in text] == [] and ("sub-05" in text) == people
+        assert "too much motion" not in text and "This export withholds" in text
+        assert [x.expression for x in load_results(exported).contrasts.values()] == [
+            x.expression for x in results.contrasts.values()
+        ]
         assert load_results(exported).description["Ledger"][0]["Found"] == 8
         assert load_results(exported).description["InputPipelines"] == made_by
         assert ("from fMRIPrep 24.1.1" in text) == ("of 1 person were excluded" in text) == people
+    assert_frame_equal(load_results(tmp_path / "exportTrue").values, results.values)
+
+
+def test_paths_with_spaces_and_bare_ids_are_found_in_text():
+    redact = Redaction({"47", "02"}, ["/data/Jane Doe/fp/sub-01/bold.nii"], ["/home/jane"])
+    text = "See /data/Jane Doe/fp/a.tsv, /home/jane and (/srv/x/b.nii); sub-01, sub-02 or 1/2/3."
+    assert redact(text) == "See a.tsv, . and (b.nii); sub-01, a participant or 1/2/3."
+    assert redact({"vary": ["participant-label=01 02"]}) == {
+        "vary": ["participant-label=(2 people)"]
+    }
+    assert redact.names_others("no scans: 47.") and not redact.names_others("p = 0.02 in 147")

@@ -99,10 +99,12 @@ def test_variants_resume_and_leave_the_main_result_as_it_is_without_them(study, 
     assert not [*study.out.rglob("*_sensitivity.*"), *study.out.glob(".lica/desc-*Vary*")]
 
 
-def test_the_group_workflow_varies_what_needs_no_images(study, tmp_path):
+def test_the_group_workflow_varies_what_needs_no_images(study, table, tmp_path):
     with pytest.raises(InputError, match="smoothing=4 needs the images"):
         init_group_wf(vary="smoothing=4")
     options = {"n_components": 4, "formula": "group", "n_permutations": 99, "no_report": True}
+    pair = table.query("measure == 'connectivity'")["name"].iloc[0]
+    options["exclude_components"] = min({"IC01", "IC02", "IC03"} - set(pair.split("_")))
     graph = init_group_wf(
         output_dir=tmp_path / "out",
         table_roots=[study.data],

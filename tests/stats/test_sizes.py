@@ -100,6 +100,20 @@ def test_slopes_have_cohens_d_of_each_persons_own_slope_in_any_unit(span):
     assert_allclose(found, (b.mean() - a.mean()) / pooled(b, a), 1e-4)
 
 
+def test_d_does_not_depend_on_how_a_contrast_or_time_is_written():
+    table = people((20, 22))
+    assert_allclose(row(table, f"-0.25 * ({DECLINE})").d, -row(table, DECLINE).d, 1e-4)
+    assert_allclose(row(table, f"3 * {GAP.format(1)}").d, row(table, GAP.format(1)).d, 1e-4)
+    found = row(table, GAP.format(0).replace("session", "months"), time="months")
+    assert_allclose(found.effect / found.d, pooled(*by_group(table, wide(table)["1"])), 1e-4)
+
+
+def test_age_at_each_visit_is_still_compared_between_people():
+    table, step = people(), "[age=71, session=2] - [age=70, session=2]"
+    older = table.assign(age=table.age + table.months / 12)
+    assert_allclose(row(older, step, "age").d, row(table, step, "age").d, 1e-3)
+
+
 def test_a_crossover_has_the_paired_d():
     table = people((20,), 2)
     is_drug = (table.participant_id % 2 == 0) == (table.session == "1")

@@ -26,7 +26,7 @@ class Scores:
         self._design, self._terms = design, terms
 
     def _matches(self, pattern: Pattern) -> BoolArray:
-        """Mark the scans that are in a pattern's groups and session."""
+        """Mark the scans in a pattern's groups, at its session or nearest to its time."""
         found = np.ones(len(self._design.rows), bool)
         for name, value in pattern.items():
             factor = self._design.factors[name]
@@ -34,22 +34,34 @@ class Scores:
                 found &= factor.codes == factor.levels.index(factor.spelt(value))
             elif factor.groups and (factor.values == float(value)).any():
                 found &= factor.values == float(value)
+            elif factor is self._design.occasion:
+                gaps = np.abs(factor.values - float(value))
+                nearest = [own[gaps[own].argmin()] for own in self._design.subjects.scans]
+                found &= np.isin(np.arange(len(found)), nearest)
         return found
 
-    def _within(self) -> tuple[Factor, list[tuple[float, str]]] | None:
-        """Return the variable in which people are compared with themselves, and its steps."""
+    def _within(self) -> Factor | None:
+        """Return the variable in which the contrast compares people with themselves, if any."""
         design, (_, first) = self._design, self._terms[0]
-        people = design.subjects
         for name in sorted(first, key=lambda name: name != design.occasion.name):
             factor = design.factors[name]
-            values = factor.codes if isinstance(factor, Categorical) else factor.values
-            moved = people.sum(np.abs(people.split(values * 1.0)[1])) > _ROUNDING * np.ptp(values)
-            same = (x for x in self._terms if name in x[1] and {**x[1], name: first[name]} == first)
-            steps = [(weight, pattern[name]) for weight, pattern in same]
-            is_a_difference = abs(sum(weight for weight, _ in steps)) < _ROUNDING
-            if is_a_difference and 2 * moved.sum() > (people.n_visits > 1).sum():
-                return factor, steps
+            values = factor.codes * 1.0 if isinstance(factor, Categorical) else factor.values
+            least = _ROUNDING if factor is design.occasion else 0.5
+            is_within = design.subjects.split(values)[1].var() > least * values.var()
+            if is_within and abs(sum(weight for weight, _ in self._steps(name))) < _ROUNDING:
+                return factor
         return None
+
+    def _steps(self, name: str) -> list[tuple[float, str]]:
+        """Return the weights and values of the brackets that are the first but for one variable."""
+        (size, first), terms = self._terms[0], (x for x in self._terms if name in x[1])
+        return [(w / (size or 1), x[name]) for w, x in terms if {**x, name: first[name]} == first]
+
+    def _size(self, within: Factor | None) -> float:
+        """Return the total weight on one side, so that a contrast's multiples share its d."""
+        name, (_, first) = within.name if within else "", self._terms[0]
+        weights = np.array([w for w, x in self._terms if x.get(name) == first.get(name)])
+        return max(weights[weights > 0].sum(), -weights[weights < 0].sum())
 
     def _means(self, chosen: BoolArray) -> FloatArray:
         """Return the weights (scans,) of each person's mean over some scans; NaN without any."""
@@ -61,20 +73,19 @@ class Scores:
         """Return each scan's weight in its person's score, and whether the scores are slopes."""
         within, patterns = self._within(), [pattern for _, pattern in self._terms]
         if within:
-            patterns = [{k: x for k, x in own.items() if k != within[0].name} for own in patterns]
-        chosen = np.any(list(map(self._matches, patterns)), axis=0)
+            patterns = [{k: x for k, x in own.items() if k != within.name} for own in patterns]
+        chosen, size = np.any(list(map(self._matches, patterns)), axis=0), self._size(within)
         if not within:
-            return self._means(chosen), False
-        (factor, steps), people = within, self._design.subjects
-        size = sum(abs(weight) for weight, _ in steps) / 2
+            return self._means(chosen) * size, False
+        factor, steps, people = within, self._steps(within.name), self._design.subjects
         if isinstance(factor, Categorical):
             parts = (w * self._means(chosen & self._matches({factor.name: x})) for w, x in steps)
-            return np.sum(list(parts), axis=0) / size, False
+            return np.sum(list(parts), axis=0) * size, False
         centres = people.sum(self._means(chosen) * factor.values)[people.of_scan]
         spans = (factor.values - centres) * chosen
         squares = people.sum(spans**2)[people.of_scan]
         squares[squares <= (_ROUNDING * np.ptp(factor.values)) ** 2] = np.nan
-        return spans / squares * sum(w * float(x) for w, x in steps) / size, True
+        return spans / squares * sum(w * float(x) for w, x in steps) * size, True
 
     @cached_property
     def _operators(self) -> tuple[Any, FloatArray]:
