@@ -2,6 +2,7 @@
 
 SLOW = ("test_surfaces", "test_real_data", "test_on_slurm", "test_tutorial", "test_kills")
 SLOW += ("test_recipes", "test_estimator", "test_spoilt", "test_honesty", "test_design_recipes")
+SLOW += ("test_reviewers", "test_hypotheses", "test_variants", "test_ledger")
 
 
 def pytest_collection_modifyitems(items):

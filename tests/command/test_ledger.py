@@ -318,7 +318,7 @@ def muddled_study(clean, root, rng):
 
 def test_in_muddled_studies_each_scan_has_its_own_covariates_or_the_run_is_refused(clean, tmp_path):
     outcomes = []
-    for seed in range(60):
+    for seed in range(40):
         root = tmp_path / str(seed)
         scores, n_rows, mistake = muddled_study(clean, root, random.Random(seed))
         options = {

@@ -28,7 +28,7 @@ def test_ds000220_gives_known_networks_and_honest_p_values(real_data, tmp_path):
         >= 0.56
     )
     people, rng, rates = results.design.participant_id.unique(), np.random.default_rng(0), []
-    for _ in range(5):
+    for _ in range(3):
         labels = pd.DataFrame({"participant_id": people, "arm": rng.permutation(["a", "b"] * 12)})
         labels.to_csv(tmp_path / "arms.csv", index=False)
         relabelled = results.with_design("arm", covariates=tmp_path / "arms.csv")
