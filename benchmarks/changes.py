@@ -36,10 +36,11 @@ class Change:
 class Planter:
     """Makes changes to one network of `maps` (q, voxels), at one of its peaks."""
 
-    def __init__(self, arrays, maps, rng, network=None):
-        self.maps, self.rng = maps, rng
-        self.network = rng.integers(len(maps)) if network is None else network
-        self.places = apply_affine(arrays.affine, np.argwhere(arrays.mask))
+    def __init__(self, arrays, maps, rng, places=None):
+        """`places` (voxels, 3) are in mm. By default they are those of the study's voxels."""
+        self.maps, self.rng, self.network = maps, rng, rng.integers(len(maps))
+        is_volume = places is None
+        self.places = apply_affine(arrays.affine, np.argwhere(arrays.mask)) if is_volume else places
         self.own, self.peak = maps[self.network], self._a_peak(maps[self.network])
 
     def _distances(self, voxel):

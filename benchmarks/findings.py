@@ -1,18 +1,14 @@
 """Whether region tests find what was planted, at its size, and nothing else.
 
-python -m benchmarks.findings [simulated] [rivals] [large] [real_null] [real_power] [tail]
+python -m benchmarks.findings [simulated] [rivals] [large] [real_null] [tail]
 """
-
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from benchmarks import planting, studies
-from benchmarks.planting import DECLINE, planted, sides, summarise
+from benchmarks.planting import DECLINE, planted, summarise
 from benchmarks.studies import match, standardised
 from lica_nipype.model.variances import fit_variances
-from lica_nipype.model.voxel_scale import unit_of
 from lica_nipype.settings import Testing
 from lica_nipype.stats.design.contrasts import make_contrast
 from lica_nipype.stats.models.findings import surprise
@@ -144,26 +140,6 @@ def large(n_studies=12):
     summarise("Simulated, 200 people", rows, ("fall",))
 
 
-def real_power(n_studies=45, fall=0.35):
-    """The regions of the unchanged study fall in turn. Each study is fitted anew."""
-    rows, rng, before = [], np.random.default_rng(0), planting.real_fit()
-    regions, maps = before.fit.regions, before.fit.unmixed.mean(axis=0)
-    in_signal = maps * unit_of(before.fit.scale)
-    for number in range(n_studies):
-        index = number % len(regions.peaks)
-        network = regions.components[index]
-        changed = regions.labels[network] == index + 1
-        table = planting.shuffled(planting.real().table, rng)
-        weaken = partial(
-            planting.weakened, maps=in_signal, network=network, voxels=changed, fall=fall
-        )
-        arrays = replace(planting.real(), table=table).changed(weaken, sides(table)[2])
-        analysis = arrays.fit(planting.REAL_NETWORKS, formula="group")
-        own = match(maps, analysis.components)[0][network]
-        rows.append(region_scores(analysis, own, changed, fall))
-    summarise(f"ds000220, a fall of {fall:.0%} in one region", rows)
-
-
 def tail(n_short=10):
     """The fitted tail of 1,000 resamples, at the statistics that a long run puts at a known p."""
     arrays, rows = studies.denoised(planting.simulated(0, voxel_size=10)), []
@@ -182,4 +158,4 @@ def tail(n_short=10):
 
 
 if __name__ == "__main__":
-    studies.run_parts(simulated, rivals, large, real_null, real_power, tail)
+    studies.run_parts(simulated, rivals, large, real_null, tail)

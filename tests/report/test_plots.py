@@ -73,7 +73,7 @@ def test_a_large_study_is_drawn_with_a_sample_of_its_people():
     values = np.random.default_rng(0).normal(np.arange(3000) % 2, 1)[:, None]
     cells = Cells(design_of("group", group=list("ab") * 1500))
     predicted = cells.predict(values)
-    (axes,) = _courses(cells, "", "", [("", values[:, 0])], predicted, 3).axes
+    (axes,) = _courses(cells, "", "", [("", values[:, 0], "")], predicted, 3).axes
     dots = [len(line.get_ydata()) for line in axes.lines if line.get_marker() == "."]
     assert sum(dots) == MOST_PEOPLE
     assert min(dots) > MOST_PEOPLE / 3
