@@ -68,15 +68,6 @@ def shuffled(table, rng):
     return studies.relabelled(table, rng).assign(session_id=visits)
 
 
-def weakened(series, maps, network, voxels, fall):
-    """A real scan in which one network's part of some voxels' series has fallen."""
-    centred, series = series - series.mean(axis=0), series.copy()
-    courses = centred @ np.linalg.pinv(maps - maps.mean(axis=1, keepdims=True))
-    own_map = np.linalg.pinv(courses)[network] @ centred[:, voxels]
-    series[:, voxels] -= fall * np.outer(courses[:, network], own_map)
-    return series
-
-
 def either_half(rng):
     """A change that keeps one half of a run. Either is taken, since amplitude drifts."""
     return lambda series: np.split(series, 2)[rng.integers(2)]

@@ -32,7 +32,7 @@ QUICK = {"formula": "group", "n_restarts": 1, "n_permutations": 299}
 SIZE = {"voxel_size": 8}
 THREE = {"part": 1.0, "spreading": 0.6, "joining": 0.25}
 OTHERS = {"node": 0.3, "spot": 0.9, "shift": 6, "everywhere": 0.2}
-IN_VOXELS = {"part": 1.0, "spreading": 0.9, "joining": 0.6}
+IN_VOXELS = {"part": 1.0, "spreading": 1.1, "joining": 0.72}
 RIVALS = "voxel", "cluster-mass", "tfce"
 
 

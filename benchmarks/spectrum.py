@@ -41,9 +41,11 @@ def _finds_slowing(arrays):
     analysis = arrays.fit(8, **QUICK, spectrum=True, n_permutations=299)
     network = studies.match(arrays.maps.mean(axis=0), analysis.components)[0][0]
     found = findings_table(analysis.families).query("p_study < 0.05")
-    kinds = found.measure.where(found.name == analysis.model.names[network], "other")
+    is_own = found.name.str.contains(analysis.model.names[network])
+    kinds = found.measure.where(is_own, "of other networks")
     effect = analysis.table("spectrum", DECLINE, n_permutations=0).effect[network]
-    return {x: (kinds == x).any() for x in ("spectrum", "strength", "other")} | {"effect": effect}
+    asked = "spectrum", "strength", "connectivity", "region", "cluster", "of other networks"
+    return {x: (kinds == x).any() for x in asked} | {"effect": effect}
 
 
 def simulated(n_pools=10, n_drawn=20):

@@ -21,7 +21,7 @@ from lica_nipype.stats.models.findings import StudyCorrection
 from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.stats.significance import ALPHA
 
-USUALLY_READ = 0.9
+USUALLY_READ = 0.85
 """Noise shrinks estimated changes. This is the share of a true change that is usually read."""
 MAX_PEOPLE = 1_000_000
 _HEIGHTS = np.arange(1.9, 10, 0.005)

@@ -98,7 +98,7 @@ def test_power_is_that_of_a_t_test_at_the_level_that_p_study_demands(reply):
     level = 2 * results.power(*asked, 24, effect=0)
     assert 0.05 / 20 / 4 < level < 0.05 / 4  # 20 families, each of four tests or more
     rng, freedom = np.random.default_rng(0), 4 * (row.df + 2) - 2
-    estimates = rng.normal(0.9 * 0.2, row.se / 2, 100_000)
+    estimates = rng.normal(0.85 * 0.2, row.se / 2, 100_000)
     t = estimates / (row.se / 2 * np.sqrt(rng.chisquare(freedom, len(estimates)) / freedom))
     found = results.power(*asked, [4, 96], effect=0.2)
     assert_allclose(found, [0, np.mean(2 * stats.t.sf(t, freedom) < level)], atol=0.01)

@@ -8,10 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from lica_nipype import InputError, load_results
+from lica_nipype.analysis.sensitivity import Follower
 from lica_nipype.plugins import LinearPlugin
 from lica_nipype.report.reviewing import sensitivity_in_words
 from lica_nipype.settings import Settings
 from lica_nipype.simulate import simulate, write_study
+from lica_nipype.stats.models.group import GroupModel
 from lica_nipype.variants import variants_of
 from lica_nipype.workflows import init_group_wf
 from tests.command.studies import Study
@@ -71,6 +73,32 @@ def test_a_finding_made_by_motion_vanishes_and_the_true_one_stays(table):
     assert "with nuisance-regressors=24P it vanished" in words
     faded = own.query("measure == 'region'").sort_values("effect_main").iloc[0]
     assert 0.6 < faded.kept < 1.4 and faded.p < 0.001
+
+
+def test_a_network_that_is_split_in_two_is_put_together_again(study, table):
+    main = load_results(study.out)._analysis
+    fit, mask = main.stored.fit, main.stored.mask
+    faded = table.query("measure == 'region'").sort_values("effect_main").iloc[0]
+    k = main.model.names.index(faded["name"][:4])
+    order, in_front = [*range(4), k], mask.geometry.places[:, 1] > -20
+    halves = np.ones((5, mask.size), "f4")
+    halves[k], halves[4] = in_front, ~in_front
+    maps = np.array([fit.unmixed[scan][order] * halves for scan in range(fit.unmixed.shape[0])])
+    sizes = maps.std(axis=2)
+    split = replace(
+        fit,
+        unmixed=maps / sizes[..., None],
+        signal_scales=fit.signal_scales[:, order] * sizes,
+        amplitudes=fit.amplitudes[:, order],
+        connectivity=fit.connectivity[:, order][:, :, order],
+        population=replace(fit.population, maps=(maps / sizes[..., None]).mean(axis=0)),
+        artefacts=None,
+    )
+    model = GroupModel(split, main.model.design, main.model.settings)
+    found = Follower(main, model, mask, main.testing).table("split").merge(main.findings, on=KEYS)
+    own = found[found["name"].str.startswith(faded["name"][:4])]
+    assert set(own.note) == {f"{faded['name'][:4]} was split in 2"} and (own.network_r < 0.95).all()
+    assert_allclose(found.effect_x, found.effect_y, 0.1)
 
 
 def test_what_cannot_be_followed_is_said(table):
