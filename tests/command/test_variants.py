@@ -80,7 +80,7 @@ def test_a_network_that_is_split_in_two_is_put_together_again(study, table):
     fit, mask = main.stored.fit, main.stored.mask
     faded = table.query("measure == 'region'").sort_values("effect_main").iloc[0]
     k = main.model.names.index(faded["name"][:4])
-    order, in_front = [*range(4), k], mask.geometry.places[:, 1] > -20
+    order, in_front = [*range(4), k], mask.locate(np.arange(mask.size)).y.to_numpy() > -20
     halves = np.ones((5, mask.size), "f4")
     halves[k], halves[4] = in_front, ~in_front
     maps = np.array([fit.unmixed[scan][order] * halves for scan in range(fit.unmixed.shape[0])])
@@ -92,6 +92,7 @@ def test_a_network_that_is_split_in_two_is_put_together_again(study, table):
         amplitudes=fit.amplitudes[:, order],
         connectivity=fit.connectivity[:, order][:, :, order],
         population=replace(fit.population, maps=(maps / sizes[..., None]).mean(axis=0)),
+        active=fit.active[order],
         artefacts=None,
     )
     model = GroupModel(split, main.model.design, main.model.settings)
