@@ -77,15 +77,12 @@ def floors(inputs):
     """What each stage cannot avoid: its reading, or its least matrix products."""
     results, stored = load_results(OUT), list(OUT.glob("sub-*/*/func/*PCA_components.nii.gz"))
     n_scans, q, n_voxels = results._stored.fit.unmixed.shape
-    sweeps, n_people = results.description["Convergence"]["Iterations"], n_scans // 3
+    sweeps = results.description["Convergence"]["Iterations"]
     return {
         "denoise and reduce": reading(inputs),
         "whiten, start and align": reading(stored)
         + products(q, 2 * q, n_voxels, 2 * sweeps * n_scans),
         "estimate, write visits": products(q, 2 * q, n_voxels, n_scans),
-        "test, check, write the group": products(
-            1000, n_people, q * n_voxels, len(results.contrasts)
-        ),
     }
 
 

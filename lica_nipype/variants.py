@@ -28,7 +28,7 @@ _CAN_VARY = {
     ),
     "connectivity",
 } - {"space", "file_format", "surfaces"}
-_OUTSIDE_BRACKETS = re.compile(r",(?![^(\[]*[)\]])(?![^(]*\))")
+_COMMA_OUTSIDE_PARENTHESES = re.compile(r",(?![^(]*\))")
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def _changes(text: str) -> Iterator[tuple[str, str]]:
         )
     is_path = SETTINGS[name].is_path
     is_one = is_path and Path(values[:1000]).is_absolute() and Path(values[:1000]).exists()
-    for value in map(str.strip, [values] if is_one else _OUTSIDE_BRACKETS.split(values)):
+    for value in map(str.strip, [values] if is_one else _COMMA_OUTSIDE_PARENTHESES.split(values)):
         if not value:
             raise InputError(f"--vary {text[:80]!r} has an empty value. Remove its comma.")
         yield name, str(Path(value).expanduser().absolute()) if is_path else value

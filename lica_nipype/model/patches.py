@@ -28,7 +28,11 @@ _DISTANCES_AT_ONCE = 2**21
 
 @dataclass(frozen=True, eq=False)
 class Patches:
-    """The cells and the patches of a mask. Each cell is also a patch of the first width."""
+    """The patches of a mask.
+
+    A cell is a small block of neighbouring voxels, and a patch is a weighted sum of cells. The
+    narrowest patches are the cells themselves.
+    """
 
     cells: IntArray
     """(voxels,) each voxel's cell."""
@@ -49,7 +53,7 @@ class Patches:
         return self.weights.power(2)
 
     def around(self, values: FloatArray, chosen: IntArray) -> FloatArray:
-        """Return the mean of the `values` of the `chosen` patches, around each of them."""
+        """Given a value for each `chosen` patch, return its mean over the patches near each."""
         areas, size = self.areas[chosen], self.pooling.shape[0]
         sums, counts = (self.pooling @ np.bincount(areas, x, size) for x in (values, None))
         return sums[areas] / counts[areas]

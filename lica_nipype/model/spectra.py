@@ -36,9 +36,10 @@ def band_powers(series: FloatArray, repetition_time: float) -> FloatArray:
 
 
 def band_responses(basis: FloatArray, kept: BoolArray, repetition_time: float) -> FloatArray:
-    """Return the power (4, 4) that a run's operator leaves in one band, of a signal in another.
+    """Return how a run's denoising moves power between the four bands, as a (4, 4) matrix.
 
-    That signal has a power of 1 in every one of its cosines.
+    Each entry is the power left in one band, of a signal that lay in another with a power of 1 in
+    every cosine.
     """
     spread = np.zeros((len(kept), basis.shape[1]), np.float32)
     spread[kept] = basis
