@@ -21,7 +21,7 @@ class Option:
     default: Any
     help: str
     metavar: str = ""
-    """How `--help` shows the value. FILE and DIR also mark it as a path."""
+    """The word that stands for the value in `--help`, such as FILE. `is_path` goes by it."""
     choices: tuple[Any, ...] = ()
     bounds: tuple[float, float] | None = None
     """The least and greatest value. Bounds that are integers ask for an integer."""
@@ -32,6 +32,11 @@ class Option:
     @property
     def is_path(self) -> bool:
         return self.metavar in ("FILE", "DIR", NETWORKS, SURFACES, CHOICE_OR_FILE)
+
+    @property
+    def is_number(self) -> bool:
+        """Whether a value that is given as text is read as a number."""
+        return bool(self.bounds) or isinstance(self.default, int)
 
     def fault(self, value: Any) -> str | None:
         """Return what to give instead, if `value` is not allowed."""
@@ -114,7 +119,7 @@ class Section:
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> Self:
-        """Take this section's options and ignore the rest. None stands for the default."""
+        """Make the section from those `options` that belong to it. None stands for the default."""
         return cls(**{k: options[k] for k in cls.declared() if options.get(k) is not None})
 
     def options(self) -> dict[str, Any]:

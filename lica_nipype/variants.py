@@ -33,7 +33,10 @@ _COMMA_OUTSIDE_PARENTHESES = re.compile(r",(?![^(]*\))")
 
 @dataclass(frozen=True)
 class Variant:
-    """The main analysis's settings with one option changed, under a --desc of their own."""
+    """An analysis that differs from the main one in one option.
+
+    Its `settings` have a --desc of their own, so that its files never replace the main one's.
+    """
 
     label: str
     """Such as n-components=12."""
@@ -42,7 +45,7 @@ class Variant:
 
 
 def family_of(desc: str) -> str:
-    """Return the start of the --desc of every variant of the analysis `desc`."""
+    """Return the prefix that the --desc labels of all variants of the analysis `desc` share."""
     return f"{desc[:20]}Vary{_digest(desc)}"
 
 
@@ -88,7 +91,7 @@ def _variant(main: Settings, label: str) -> Variant:
     name = written.replace("-", "_")
     option, desc = SETTINGS[name], family_of(main.outputs.desc) + _digest(label)
     value: Any = text.split() if option.default == () else text
-    if option.bounds or isinstance(option.default, int):
+    if option.is_number:
         value = number(text)
     own = {name: value, "desc": desc, "vary": None, "reliability": None, "write_denoised": None}
     try:

@@ -26,7 +26,7 @@ from lica_nipype.stats.checks import dropout
 from lica_nipype.stats.measures import individuals, reliability
 from lica_nipype.stats.models.findings import COLUMNS, STORED_COLUMNS
 from lica_nipype.stats.models.group import GroupModel
-from lica_nipype.stats.significance import ALPHA
+from lica_nipype.stats.significance import ALPHA, are_enough
 from lica_nipype.store.analyses import StoredAnalysis
 from lica_nipype.store.names import ABOUT_PEOPLE
 
@@ -133,7 +133,7 @@ class Analysis(StoredAnalysis):
     def has_p_study(self) -> bool:
         """Whether `p_study` was stored, from enough people and resamples to fall under 0.05."""
         is_tested = not all(x.get("TooFewPeople") for x in self.description.contrasts)
-        return is_tested and self._has("findings") and 1 / (1 + self.testing.n_permutations) < ALPHA
+        return is_tested and self._has("findings") and are_enough(self.testing.n_permutations)
 
     @property
     def findings(self) -> pd.DataFrame:

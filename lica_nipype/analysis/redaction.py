@@ -49,7 +49,7 @@ class Redaction:
         return _PERSON.sub(lambda x: "a participant" if x[1] in self._others else x[0], text)
 
     def __call__(self, value: Any) -> Any:
-        """Return a JSON value, or a table's columns as lists, with the text rewritten."""
+        """Apply `text` to every string in nested lists and dicts, except under the model's keys."""
         if isinstance(value, Mapping):
             return {k: x if k in _OF_THE_MODEL else self(x) for k, x in value.items()}
         if isinstance(value, list):

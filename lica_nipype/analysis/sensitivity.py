@@ -166,7 +166,7 @@ class Follower:
 
     def _loadings(self, row: Row, result: ContrastResult) -> FloatArray:
         """Return a region's values. One that was retested is taken without the stronger ones."""
-        self._place(row, result)
+        self._place(row, result)  # raises _Lost if the variant lacks the place
         tests, table = self._regions, result.regions
         if not (row["retested"] and tests.is_relative):
             return tests.values[:, row["region"] - 1]
@@ -201,21 +201,20 @@ class Follower:
         elif isinstance(kind, Measure) and kind is not ROIS:
             values = self._of_networks(kind, networks)
         else:
-            self._place(row, result)
+            self._place(row, result)  # raises _Lost if the variant lacks the place
             values = self._means[row["name"]]
         table = measure_table(values[:, None], self._model.design, contrast)
         if kind is not CLUSTERS:
             allow_for_shrinkage(table, self._model, contrast)
-        elif (
-            not contrast.omnibus
-        ):  # A cluster's effect is its peak's, so its mean is scaled to that.
-            main = self._main.model
-            own = make_contrast(main.design, result.name, result.expression)
-            mean = measure_table(self._own_means[row["name"]][:, None], main.design, own)["effect"][
-                0
-            ]
-            table[_SIZES] *= abs(row["effect"] / mean)
+        elif not contrast.omnibus:
+            table[_SIZES] *= self._peak_over_mean(row, result)
         return table.iloc[0][[*_SIZES, "p"]].to_dict()
+
+    def _peak_over_mean(self, row: Row, result: ContrastResult) -> float:
+        """Return a cluster's effect in the main analysis, which is its peak's, over its mean's."""
+        design, means = self._main.model.design, self._own_means[row["name"]]
+        contrast = make_contrast(design, result.name, result.expression)
+        return abs(row["effect"] / measure_table(means[:, None], design, contrast)["effect"][0])
 
     @cached_property
     def _own_means(self) -> dict[str, FloatArray]:
@@ -246,9 +245,8 @@ class Follower:
                 tested = self._test(row, result)
             except _Lost as why:
                 tested, notes = {}, [*notes, str(why)]
-            notes += [f"the variant has {count(n_visits, 'visit')}"] * (
-                n_visits != len(self._main.model.design.rows)
-            )
+            if n_visits != len(self._main.model.design.rows):
+                notes.append(f"the variant has {count(n_visits, 'visit')}")
             r, note = min(self._found[name].r for name in networks), "; ".join(filter(None, notes))
             keys = {key: row[key] for key in SENSITIVITY_COLUMNS[:3]}
             rows.append(keys | tested | {"variant": variant, "network_r": r, "note": note or None})

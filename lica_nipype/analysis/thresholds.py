@@ -9,7 +9,7 @@ from lica_nipype.analysis.contrasts import ContrastResult
 from lica_nipype.arrays import BoolArray, FloatArray
 from lica_nipype.errors import InputError
 from lica_nipype.labels import component_names
-from lica_nipype.stats.significance import ALPHA
+from lica_nipype.stats.significance import ALPHA, are_enough
 
 _CORRECTIONS = {
     "fwe": ("p_fwe", "family-wise", ALPHA),
@@ -36,7 +36,7 @@ class Thresholded:
         if correction == "fwe" and not resamples:
             raise InputError(f"{result.name} was tested with no resamples. Use correction='fdr'.")
         self.result = result
-        self.correction = correction or ("fwe" if 1 / (1 + resamples) < ALPHA else "fdr")
+        self.correction = correction or ("fwe" if are_enough(resamples) else "fdr")
         self.column, kind, self._level = _CORRECTIONS[self.correction]
         self.criterion = f"{kind} p < {self._level:g}"
 

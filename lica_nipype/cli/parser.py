@@ -35,7 +35,7 @@ def _add(group: Any, name: str, option: Option) -> None:
             details["action"] = "append"
         elif default is not None:
             text += f" (default: {default:{'g' * isinstance(default, float)}})"
-        if option.bounds or isinstance(default, int):
+        if option.is_number:
             details["type"] = number
     group.add_argument(*shown, help=text.replace("%", "%%"), **details)
     if hidden:

@@ -143,7 +143,10 @@ def _courses(
 def plot_trajectories(
     data: FigureData, index: int, along: str | None = None, only: int | None = None
 ) -> Figure:
-    """Draw each region of network `index`, or `only` one, over visits or `along` a variable."""
+    """Draw each region of network `index` over visits, or `along` a variable.
+
+    Given `only`, a region's position among those of its network, that region is drawn alone.
+    """
     profile, (cells, predicted) = data.profiles[index], data.trajectories(along)
     chosen = slice(None) if only is None else slice(only, only + 1)
     panels = [(region.label, region.values, region.note) for region in profile.regions[chosen]]
@@ -156,7 +159,7 @@ def plot_trajectories(
 
 @styled
 def plot_strength(data: FigureData, along: str | None = None, chosen: Sequence[int] = ()) -> Figure:
-    """Draw each network's amplitude, or the `chosen` ones', over visits or `along` a variable."""
+    """Draw the `chosen` networks' amplitudes (by default all) over visits or `along` a variable."""
     chosen = list(chosen or data.networks)
     panels = [(data.labels[index], data.amplitudes[:, index], "") for index in chosen]
     title = "Strength: the standard deviation of each network's time course"

@@ -150,7 +150,7 @@ class Plots:
         stat: str = "z",
         **options: Any,
     ) -> "Figure":
-        """Draw a contrast's significant voxels or, given `threshold`, all that lie beyond it.
+        """Draw a contrast's significant voxels, or those whose size exceeds `threshold`.
 
         Parameters
         ----------

@@ -36,7 +36,7 @@ def _fate(row: Row, effect: float) -> str:
 
 
 def sensitivity_in_words(rows: pd.DataFrame, effect: float) -> str:
-    """Return one sentence on a finding's `rows` in the table of sensitivity."""
+    """Say in one sentence whether a finding of size `effect` held in its variants, the `rows`."""
     kept = rows["effect"] / effect
     holds = (rows["p"] < ALPHA) & ~(kept < 0) & rows["note"].isna()
     clauses = [_fate(row, effect) for row in rows[~holds].to_dict("records")]
@@ -83,7 +83,7 @@ class Reviewer:
         return f"Between visits, {subject} had an ICC of {icc} (95% interval {low} to {high})."
 
     def remarks(self, finding: Finding) -> str:
-        """Return the sentences that follow a finding's own, as far as they apply."""
+        """Return sentences on a finding's d, its ICC and its variants, for those that it has."""
         row, text = finding.row, []
         if pd.notna(row["d"]):
             text.append(f"The standardised effect was d = {number(row['d'], '#.3g')}.")

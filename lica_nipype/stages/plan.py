@@ -52,7 +52,7 @@ from lica_nipype.stats.models.components import is_number, tested_components
 from lica_nipype.stats.models.group import check_variance
 from lica_nipype.stats.parsing.expressions import parse_expression, split_name
 from lica_nipype.stats.parsing.formula import parse_formula
-from lica_nipype.stats.significance import ALPHA
+from lica_nipype.stats.significance import are_enough
 from lica_nipype.store.dataset import check_desc, check_ours, check_replaceable, check_writable
 from lica_nipype.store.reductions import Storage, StoredReduction, stored_in
 from lica_nipype.variants import Variant, variants_of, widest_fit
@@ -193,7 +193,7 @@ def _plan_variant(
 
 
 def _warn_of_no_test(main: Plan, variant: Variant, design: Design) -> None:
-    if 1 / (1 + main.settings.testing.n_permutations) >= ALPHA:
+    if not are_enough(main.settings.testing.n_permutations):
         warn("--vary follows findings, and so few resamples give none. Raise --n-permutations.")
     lost = []
     for contrast in (x for x in main.contrasts if not x.omnibus):

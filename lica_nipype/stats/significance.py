@@ -82,6 +82,11 @@ def false_discovery_rates(p: FloatArray) -> FloatArray:
     return adjusted
 
 
+def are_enough(n_resamples: int) -> bool:
+    """Return whether a p-value from this many resamples can fall under `ALPHA`."""
+    return 1 / (1 + n_resamples) < ALPHA
+
+
 def family_wise_p(observed: FloatArray, maxima: FloatArray) -> FloatArray:
     """Return (1 + the number of maxima that reach the observed value) / (1 + resamples).
 
