@@ -36,6 +36,15 @@ class Stack(Protocol):
     def __setitem__(self, index: Any, value: Any, /) -> None: ...
 
 
+class Columns(Protocol):
+    """A matrix of (rows, voxels) that need not fit in memory. Read it as `[:, slice]`."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, index: Any, /) -> Any: ...
+
+
 class Selected:
     """A read-only view of some scans of a stack, with `factors` for its rows and `unit` for voxels.
 
@@ -69,6 +78,12 @@ def blocks(length: int, size: int) -> list[slice]:
     """Return consecutive slices of at most `size` items that cover `length`."""
     size = max(1, size)
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def column_blocks(matrix: Columns) -> list[slice]:
+    """Return blocks of columns that stay in the cache, but are wide enough for quick products."""
+    n_rows, n_columns = matrix.shape
+    return blocks(n_columns, min(max(2 * VALUES_IN_CACHE // max(n_rows, 1), 2 * n_rows), 4096))
 
 
 def cross(left: FloatArray, right: FloatArray) -> FloatArray:

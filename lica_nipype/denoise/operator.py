@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space
 
-from lica_nipype.arrays import BoolArray, FloatArray
+from lica_nipype.arrays import BoolArray, FloatArray, column_blocks, parallel_each
 
 # Confounds files round their values, so a column that repeats others does so only this closely.
 _RANK_TOLERANCE = 1e-6
@@ -39,26 +39,53 @@ class TemporalOperator:
         basis = self.basis[~lost] @ null_space(self.basis[lost], 1e-9)
         return TemporalOperator(self.kept & ~frames, basis, self.band_share)
 
+    def _as_correction(self) -> tuple[FloatArray, FloatArray] | None:
+        """Return thin L and R such that the coordinates are a series's last frames plus L R series.
+
+        LAPACK builds a basis from one reflection for each column removed, so these usually exist.
+        In a long run they save most of the arithmetic. Returns None if they would not.
+        """
+        n_frames, n_removed = len(self.basis), len(self.basis) - self.n_dimensions
+        if 2 * n_removed > self.n_dimensions:
+            return None
+        rest = self.basis.T - np.eye(self.n_dimensions, n_frames, n_removed)
+        left = np.linalg.qr(rest[:, :n_removed])[0]
+        right = left.T @ rest
+        return (left, right) if np.abs(left @ right - rest).max() < 1e-9 else None
+
     def project(self, series: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the denoised coordinates (dimensions, voxels) and the voxels' means.
 
-        `series` (frames, voxels) is overwritten. Frames that are not kept are set to zero first, so
-        that nothing in them reaches a result. One frame is subtracted from all, which keeps float32
-        accurate when the baseline is far above the signal.
+        The coordinates overwrite `series` (frames, voxels). Frames that are not kept are never
+        read. One frame is subtracted from all, which keeps float32 accurate when the baseline is
+        far above the signal.
         """
-        rows = np.zeros((1 + self.n_dimensions, len(self.kept)), series.dtype)
-        rows[0, self.kept], rows[1:, self.kept] = 1 / self.kept.sum(), self.basis.T
-        first = series[self.kept.argmax()].copy()
-        with np.errstate(invalid="ignore", over="ignore"):
-            series -= first
-            series[~self.kept] = 0
-            products = rows @ series
-            return products[1:], products[0] + first
+        frames, size = np.flatnonzero(self.kept), self.n_dimensions
+        left, right = self._as_correction() or (None, self.basis.T)
+        rows = np.vstack([np.full(len(frames), 1 / len(frames)), right]).astype(series.dtype)
+        left = None if left is None else left.astype(series.dtype)
+        means = series[frames[0]].copy()
+
+        def project_block(block: slice) -> None:
+            with np.errstate(invalid="ignore", over="ignore"):
+                part = series[frames, block]
+                part -= means[block]
+                products = rows @ part
+                means[block] += products[0]
+                if left is None:
+                    series[:size, block] = products[1:]
+                else:
+                    np.add(left @ products[1:], part[-size:], out=series[:size, block])
+
+        parallel_each(project_block, column_blocks(series))
+        return series[:size], means
 
     def expand(self, coordinates: FloatArray, fill: float = np.nan) -> FloatArray:
         """Turn coordinates into series (frames, columns), with `fill` in the frames not kept."""
-        series = np.full((len(self.kept), coordinates.shape[1]), fill, coordinates.dtype)
-        series[self.kept] = self.basis.astype(coordinates.dtype) @ coordinates
+        rows = np.zeros((len(self.kept), self.n_dimensions), coordinates.dtype)
+        rows[self.kept] = self.basis
+        series = rows @ coordinates
+        series[~self.kept] = fill
         return series
 
 

@@ -14,10 +14,10 @@ from xml.sax.saxutils import escape
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.cifti2 import BrainModelAxis, Cifti2Extension
 from nibabel.cifti2.cifti2_axes import from_index_mapping
+from zlib_ng import gzip_ng
 
 from lica_nipype.arrays import FloatArray
 from lica_nipype.errors import InputError
@@ -29,7 +29,7 @@ _GOLDEN_RATIO = 0.618034
 
 def open_stream(path: Path) -> Any:
     """Open an image's bytes, decompressing them if its name ends in .gz."""
-    return igzip.open(path, "rb") if path.suffix == ".gz" else path.open("rb")
+    return gzip_ng.open(path, "rb") if path.suffix == ".gz" else path.open("rb")
 
 
 def is_series(path: Path) -> bool:

@@ -13,7 +13,7 @@ import nibabel as nib
 import numpy as np
 from scipy import sparse
 
-from lica_nipype.arrays import BoolArray, FloatArray, IntArray
+from lica_nipype.arrays import BoolArray, FloatArray, IntArray, blocks
 from lica_nipype.errors import InputError, Problems
 from lica_nipype.images.surfaces import Meshes, default_meshes, grayordinate_geometry, read_meshes
 from lica_nipype.model.geometry import Geometry
@@ -315,8 +315,11 @@ def resample(values: FloatArray, source: Mask, target: Grid) -> tuple[FloatArray
         weights += sparse.csr_array((share[used], (near[used], columns[used])), weights.shape)
     total = weights.sum(axis=1)
     covered = total >= 0.5
-    resampled = (weights[np.flatnonzero(covered)] @ values.T).T / total[covered]
-    return np.ascontiguousarray(resampled, np.float32), Mask(target, covered)
+    weights, total = weights[np.flatnonzero(covered)], total[covered]
+    resampled = np.empty((len(values), len(total)), np.float32)
+    for rows in blocks(len(values), 32):
+        resampled[rows] = (weights @ values[rows].T).T / total
+    return resampled, Mask(target, covered)
 
 
 def on_mask(values: FloatArray, own: Mask, mask: Mask) -> FloatArray:

@@ -1,4 +1,4 @@
-"""Reading images. A volume series is masked as it streams from the file."""
+"""Reading images. A series is masked as it streams from the file."""
 
 import errno
 import math
@@ -11,10 +11,10 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import isal_zlib
 from nibabel.arrayproxy import ArrayProxy
+from zlib_ng import zlib_ng
 
-from lica_nipype.arrays import BoolArray, FloatArray
+from lica_nipype.arrays import VALUES_IN_CACHE, BoolArray, FloatArray, IntArray, blocks
 from lica_nipype.errors import InputError
 from lica_nipype.files import require_content
 from lica_nipype.images.cifti import open_cifti, open_stream
@@ -36,7 +36,7 @@ _DAMAGE: tuple[Any, ...] = (
     OverflowError,
     SyntaxError,
     zlib.error,
-    isal_zlib.error,
+    zlib_ng.error,
     nib.wrapstruct.WrapStructError,
     nib.spatialimages.HeaderDataError,
     nib.cifti2.Cifti2HeaderError,
@@ -116,28 +116,45 @@ class ImageFile:
         """Read all volumes, or the `first` ones, as float32 (volumes, voxels of `inside`)."""
         count = min(first or self.n_volumes, self.n_volumes)
         columns = None if inside is None else np.flatnonzero(inside)
+        n_voxels = self.grid.size if columns is None else len(columns)
+        values = np.empty((count, n_voxels), np.float32)
         with _reading(self.path), np.errstate(over="ignore", invalid="ignore"):
-            if isinstance(self.grid, SurfaceGrid):
-                values = np.asarray(self.proxy, np.float32)[:count]
-                return np.ascontiguousarray(values if columns is None else values[:, columns])
-            n_voxels = self.grid.size if columns is None else len(columns)
-            values = np.empty((count, n_voxels), np.float32)
-            volume = np.empty(self.grid.size, self.proxy.dtype)
             with open_stream(self.path) as stream:
                 stream.read(self.proxy.offset)
-                for row in values:
-                    if stream.readinto(volume.view(np.uint8)) != volume.nbytes:
-                        raise EOFError("it ends before its last volume")
-                    if columns is not None and volume.dtype == row.dtype:
-                        volume.take(columns, out=row, mode="clip")
-                    else:
-                        row[:] = volume if columns is None else volume.take(columns, mode="clip")
+                if isinstance(self.grid, SurfaceGrid):
+                    self._read_series(stream, inside, values)
+                else:
+                    self._read_volumes(stream, columns, values)
                 if count == self.n_volumes:
                     stream.read(1)  # reaches the gzip checksum
             if (self.proxy.slope, self.proxy.inter) != (1, 0):
                 values *= np.float32(self.proxy.slope)
                 values += np.float32(self.proxy.inter)
             return values
+
+    def _read_volumes(self, stream: Any, columns: IntArray | None, values: FloatArray) -> None:
+        volume = np.empty(self.grid.size, self.proxy.dtype)
+        for row in values:
+            _fill(volume, stream)
+            if columns is not None and volume.dtype == row.dtype:
+                volume.take(columns, out=row, mode="clip")
+            else:
+                row[:] = volume if columns is None else volume.take(columns, mode="clip")
+
+    def _read_series(self, stream: Any, inside: BoolArray | None, values: FloatArray) -> None:
+        """Read a CIFTI file, which holds one grayordinate's whole series after another."""
+        start = 0
+        for block in blocks(self.grid.size, VALUES_IN_CACHE // self.n_volumes):
+            series = np.empty((block.stop - block.start, self.n_volumes), self.proxy.dtype)
+            _fill(series, stream)
+            series = series if inside is None else series[inside[block]]
+            values[:, start : start + len(series)] = series.T[: len(values)]
+            start += len(series)
+
+
+def _fill(array: Any, stream: Any) -> None:
+    if stream.readinto(array.reshape(-1).view(np.uint8)) != array.nbytes:
+        raise EOFError("it ends before its last volume")
 
 
 def _open_volume(path: Path, start: bytes) -> tuple[Any, ...]:

@@ -19,9 +19,11 @@ from lica_nipype.settings import Fitting
 from lica_nipype.stages.denoise import RunInput
 from lica_nipype.stages.project import Projector, by_person
 from lica_nipype.stages.reduce import reduce_visit
+from lica_nipype.stages.sizing import stack_budget
 from lica_nipype.store.keys import key_of
 from lica_nipype.store.operators import PlannedRun
 from lica_nipype.store.reductions import Storage, StoredReduction
+from lica_nipype.store.stack import Scratch
 
 _FOR_THE_FIT = "n_components", "networks", "voxel_scale", "map_scale", "write_variances"
 
@@ -38,6 +40,7 @@ class _Inputs(RunInputs, StoringInputs):
     )
     subjects = InputMultiObject(traits.Str, desc="each file's person, if its name has no sub-")
     sessions = InputMultiObject(traits.Str, desc="each file's visit, if its name has no ses-")
+    memory_gb = traits.Float(nohash=True, desc="the memory allowed; a long visit waits on disk")
 
 
 class _Outputs(TraitedSpec):
@@ -99,7 +102,11 @@ class PPCAWhitening(RunInterface):
         earlier = [StoredReduction.open(Path(x)) for x in self._given("stored_files", [])]
         if not (earlier or self.inputs.bold_files):
             raise InputError("PPCAWhitening has no runs. Give bold_files.")
-        stored = [reduce_visit(x, self._smoothing(x[0].bold), storage) for x in self._visits()]
+        scratch = Scratch(folder, stack_budget(self._given("memory_gb")))
+        stored = [
+            reduce_visit(runs, self._smoothing(runs[0].bold), storage, scratch)
+            for runs in self._visits()
+        ]
         if projector := Projector.of(fitting, root, outputs):
             check_source(projector.source, [visit.record for visit in stored], root, outputs.desc)
             for own in by_person([*earlier, *stored]):

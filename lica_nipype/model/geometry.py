@@ -6,14 +6,16 @@ smoothing crosses from one part to another.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import ndimage, sparse
 
-from lica_nipype.arrays import BoolArray, FloatArray, IntArray
+from lica_nipype.arrays import BoolArray, FloatArray, IntArray, blocks, parallel_each
 from lica_nipype.denoise import smoothing
 from lica_nipype.denoise.meshes import Mesh, smooth_along
+
+_MAPS_AT_ONCE = 128
 
 
 def rigid_patterns(
@@ -167,8 +169,9 @@ class Geometry:
 
     def smooth(self, maps: FloatArray, fwhm: float) -> None:
         """Smooth (maps, size) in place, by a Gaussian that is `fwhm` mm wide."""
+        batches = blocks(len(maps), _MAPS_AT_ONCE)
         for part in self.parts if fwhm else ():
-            part.smooth(maps, fwhm)
+            parallel_each(partial(part.smooth, fwhm=fwhm), (maps[batch] for batch in batches))
 
     def samples(self, fwhm: float) -> float:
         """Return how many independent samples a map of white noise holds after smoothing."""

@@ -10,14 +10,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray, cross
+from lica_nipype.arrays import (
+    Columns,
+    FloatArray,
+    blocks,
+    column_blocks,
+    cross,
+    parallel_map,
+    parallel_sum,
+)
 from lica_nipype.denoise.screening import clear_eigenvalues
+from lica_nipype.model.eigen import leading_eigenvectors
 
 _SIGNAL_DIMENSIONS = 15
 _FLOOR = 0.2
 """No voxel's mean or noise counts as less than this share of the brain's."""
 _NEXT_TO_NO_NOISE = 0.01
-_VOXELS_IN_A_SAMPLE = 4000
+_VOXELS_IN_A_SAMPLE, _SAMPLED_AT_ONCE = 4000, 1400
 
 
 @dataclass(frozen=True)
@@ -62,18 +71,32 @@ def relative_mean(mean: FloatArray, level: float | None) -> FloatArray:
     return np.maximum(mean / (level or np.nan), _FLOOR).astype(np.float32)
 
 
-def relative_noise(data: FloatArray) -> FloatArray:
+def _squares(columns: FloatArray) -> FloatArray:
+    return np.einsum("dv,dv->v", columns, columns)
+
+
+def relative_noise(data: Columns) -> FloatArray:
     """Return each voxel's noise in `data` (dimensions, voxels), as a multiple of the median's.
 
     Noise is what the leading components leave. Those are found with every voxel at unit variance.
     They are 15, or a third of the dimensions of a short or band-passed scan.
     """
-    squares = np.einsum("dv,dv->v", data, data)
-    step = max(1, data.shape[1] // max(_VOXELS_IN_A_SAMPLE, 4 * len(data)))
-    sample = data[:, ::step] / np.sqrt(np.where(squares > 0, squares, 1)[::step])
-    values, vectors = np.linalg.eigh(cross(sample, sample).astype(float))
-    count = min(_SIGNAL_DIMENSIONS, len(clear_eigenvalues(values)) // 3)
-    leading = vectors[:, len(values) - count :].T.astype(data.dtype) @ data
-    left = squares - np.einsum("dv,dv->v", leading, leading)
+    n_rows, n_voxels = data.shape
+    step = max(1, n_voxels // max(_VOXELS_IN_A_SAMPLE, 4 * n_rows))
+
+    def scatter(block: slice) -> FloatArray:
+        sample = np.ascontiguousarray(data[:, block.start : block.stop : step])
+        sample = sample / np.sqrt(np.where((own := _squares(sample)) > 0, own, 1))
+        return cross(sample, sample)
+
+    parts = blocks(n_voxels, _SAMPLED_AT_ONCE * step)
+    values, vectors = leading_eigenvectors(parallel_sum(scatter, parts), _SIGNAL_DIMENSIONS)
+    leading = vectors[:, : len(clear_eigenvalues(values)) // 3].T.astype(np.float32)
+
+    def sums(block: slice) -> FloatArray:
+        part = data[:, block]
+        return np.array([own := _squares(part), own - _squares(leading @ part)])
+
+    squares, left = np.hstack(list(parallel_map(sums, column_blocks(data))))
     noise = np.sqrt(np.maximum(left, _NEXT_TO_NO_NOISE**2 * squares.mean()))
     return np.maximum(noise / max(float(np.median(noise)), 1e-30), _FLOOR).astype(np.float32)

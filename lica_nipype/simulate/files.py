@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from lica_nipype.compression import spread, write_gzip
 from lica_nipype.images.cifti import write_cifti
 from lica_nipype.images.grid import VolumeGrid
 from lica_nipype.simulate.grayordinates import standard_grid
 from lica_nipype.simulate.study import Study
-from lica_nipype.store.writing import write_volumes
 
 _MNI = 4
 """NIfTI's code for that space."""
@@ -30,8 +30,9 @@ def write_image(stem: Path, values: NDArray[Any], study: Study, time_step: float
     if study.grayordinates is None:
         grid, path = VolumeGrid(study.mask.shape, study.affine, _MNI), Path(f"{stem}.nii.gz")
         inside = np.ravel_multi_index(np.nonzero(study.mask), grid.shape, order="F")
-        with path.open("wb") as file:
-            write_volumes(file, grid, np.zeros(grid.size, values.dtype), inside, values, time_step)
+        volumes = spread(np.atleast_2d(values), inside, np.zeros(grid.size, values.dtype))
+        with path.open("wb") as file:  # Every value is compressed, as fMRIPrep's are.
+            write_gzip(file, grid.header(values.shape[:-1], values.dtype.type, time_step), volumes)
         return path
     path = Path(f"{stem}.{'dtseries' if time_step else 'dscalar'}.nii")
     with path.open("wb") as file:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lica_nipype.arrays import BoolArray, FloatArray
+from lica_nipype.arrays import BoolArray, Columns, FloatArray
 from lica_nipype.denoise.operator import TemporalOperator
 from lica_nipype.denoise.screening import count_dimensions
 from lica_nipype.errors import InputError, warn
@@ -49,7 +49,7 @@ class RunInput:
 class DenoisedRun:
     """A run after denoising and smoothing."""
 
-    coordinates: FloatArray
+    coordinates: Columns
     """(dimensions, voxels) in the operator's basis."""
     means: FloatArray
     """(2, voxels) the mean image, and then the same smoothed as the coordinates are."""
@@ -66,8 +66,9 @@ class DenoisedRun:
         if grid == self.mask.grid:
             return self
         warn("Some visits have runs on different grids. They were resampled to the first run's.")
-        values, mask = resample(np.vstack([self.means, self.coordinates]), self.mask, grid)
-        return replace(self, coordinates=values[2:], means=values[:2], mask=mask)
+        coordinates, mask = resample(self.coordinates[:, :], self.mask, grid)
+        means = resample(self.means, self.mask, grid)[0]
+        return replace(self, coordinates=coordinates, means=means, mask=mask)
 
 
 def denoise_run(run: RunInput, smoothing: Smoothing) -> DenoisedRun:
@@ -84,8 +85,8 @@ def denoise_run(run: RunInput, smoothing: Smoothing) -> DenoisedRun:
     inside = np.ones(grid.size, bool) if run.mask is None else read_mask(run.mask, grid).inside
     series = image.read(inside)
     if run.mask is None:  # Screening samples voxels, and most of an unmasked image is empty.
-        inside = (series != series[0]).any(axis=0)
-        series = series.compress(inside, axis=1)
+        inside = series.min(axis=0) != series.max(axis=0)
+        series = _compressed(series, inside)
     known = mean.read(inside)[0] if mean else None
     return denoise_series(series, Mask(grid, inside), run.plan, smoothing, bool(run.mask), known)
 
@@ -148,7 +149,7 @@ def spatial_fields(grid: Grid, entities: Mapping[str, str]) -> dict[str, str]:
 def write_denoised(path: Path, run: DenoisedRun, smoothing: Smoothing, **fields: Any) -> None:
     """Write a run's denoised series, with its sidecar."""
     grid, step = run.mask.grid, run.record.repetition_time
-    write_maps(path, run.mask, run.operator.expand(run.coordinates, fill=0), step=step)
+    write_maps(path, run.mask, run.operator.expand(run.coordinates[:, :], fill=0), step=step)
     write_sidecar(
         path,
         "The denoised series. Dummy and censored volumes, counted from 0, are zero.",

@@ -11,7 +11,7 @@ from lica_nipype.files import opened_files
 from lica_nipype.images.cifti import is_series
 from lica_nipype.images.grid import Mask, common_grid, with_surfaces
 from lica_nipype.images.reading import ImageFile
-from lica_nipype.model.ppca import minka_order, principal_components
+from lica_nipype.model.ppca import JoinedRuns, minka_order, principal_components
 from lica_nipype.model.voxel_scale import relative_mean
 from lica_nipype.stages.denoise import DenoisedRun, RunInput, Smoothing, denoise_run, write_denoised
 from lica_nipype.store.keys import key_of
@@ -24,6 +24,7 @@ from lica_nipype.store.reductions import (
     StoredReduction,
     VisitRecord,
 )
+from lica_nipype.store.stack import DiskColumns, Scratch
 from lica_nipype.store.stored import checksums
 from lica_nipype.store.writing import remove_partial_files, write_maps, write_matrix, write_sidecar
 
@@ -56,29 +57,43 @@ def visit_record(runs: Sequence[RunInput], smoothing: Smoothing, storage: Storag
 
 
 def reduce_visit(
-    runs: Sequence[RunInput], smoothing: Smoothing, storage: Storage
+    runs: Sequence[RunInput], smoothing: Smoothing, storage: Storage, scratch: Scratch
 ) -> StoredReduction:
-    """Denoise a visit's runs and store their principal components, unless those are current."""
+    """Denoise a visit's runs and store their principal components, unless those are current.
+
+    Runs that together exceed the budget of `scratch` wait on disk, so that one is held at a time.
+    """
     record = visit_record(runs, smoothing, storage)
     with locked(storage.root, record.name.replace(" ", "_")):
         if stored := storage.find(record):
             return stored
         with collect_warnings() as warnings:
             warn(*record.warnings)
-            record = _reduce(StoredReduction(storage.root, record), runs, smoothing, storage)
+            denoised = _denoise_all(record.runs, runs, smoothing, scratch)
+            record = _reduce(StoredReduction(storage.root, record), denoised, smoothing, storage)
         (stored := StoredReduction(storage.root, replace(record, warnings=warnings))).save_record()
     return stored
 
 
 def _denoise_all(
-    records: list[RunRecord], runs: Sequence[RunInput], smoothing: Smoothing
+    records: list[RunRecord], runs: Sequence[RunInput], smoothing: Smoothing, scratch: Scratch
 ) -> list[DenoisedRun]:
     """Denoise the usable runs onto one grid, and note in `records` why any other is left out."""
-    denoised = {i: denoise_run(x, smoothing) for i, x in enumerate(runs) if not records[i].excluded}
-    grids = [run.mask.grid for run in denoised.values()]
-    if len(grids) > 1:  # refuses runs that cannot be put on one grid
-        common_grid(zip((runs[index].bold for index in denoised), grids, strict=True))
-    denoised = {index: run.on(grids[0]) for index, run in denoised.items()}
+    usable = {i: ImageFile.open(x.bold) for i, x in enumerate(runs) if not records[i].excluded}
+    images = list(usable.values())
+    if len(images) > 1:  # refuses runs that cannot be put on one grid
+        common_grid((image.path, image.grid) for image in images)
+    n_volumes = sum(image.n_volumes for image in images)
+
+    def denoise(index: int) -> DenoisedRun:
+        run = denoise_run(runs[index], smoothing)
+        n_read = run.mask.size if runs[index].mask else run.mask.grid.size
+        run = run.on(images[0].grid)
+        if len(images) == 1 or 4 * n_volumes * max(n_read, run.mask.size) <= scratch.budget:
+            return run
+        return replace(run, coordinates=DiskColumns(run.coordinates[:, :], scratch.folder))
+
+    denoised = {index: denoise(index) for index in usable}
     largest = max((run.mask.size for run in denoised.values()), default=0)
     for index, run in denoised.items():
         is_small = run.mask.size < max(2, LEAST_COVERAGE * largest)
@@ -112,11 +127,10 @@ def reduce_runs(
     data = runs[0].coordinates
     if len(runs) > 1:
         factors = np.nan_to_num(gains.mean(axis=0) / gains, nan=1).astype(np.float32)
-        parts = zip(runs, shared, factors, strict=True)
-        data = np.vstack([run.coordinates[:, keep] * factor for run, keep, factor in parts])
+        data = JoinedRuns([run.coordinates for run in runs], shared, factors)
     found = principal_components(data, n_dimensions, mean)
     found.components[:1][found.components[:1] == 0] = 1e-30  # zero marks what lies outside the mask
-    mixings = np.split(found.mixing, np.cumsum([len(run.coordinates) for run in runs])[:-1])
+    mixings = np.split(found.mixing, np.cumsum([x.coordinates.shape[0] for x in runs])[:-1])
     n_samples = smoothing.geometry(mask).samples(smoothing.fwhm) if smoothing.fwhm else mask.size
     record = replace(
         record,
@@ -131,10 +145,9 @@ def reduce_runs(
 
 
 def _reduce(
-    stored: StoredReduction, runs: Sequence[RunInput], smoothing: Smoothing, storage: Storage
+    stored: StoredReduction, denoised: Sequence[DenoisedRun], smoothing: Smoothing, storage: Storage
 ) -> VisitRecord:
     record = stored.record
-    denoised = _denoise_all(record.runs, runs, smoothing)
     _remove_earlier(stored)
     if not denoised:
         return record

@@ -97,6 +97,19 @@ class DiskStack:
             data, position = data[written:], position + written
 
 
+class DiskColumns:
+    """A copy of a matrix (rows, voxels) in a temporary file. Read it as `[:, slice]`."""
+
+    def __init__(self, values: FloatArray, folder: Path) -> None:
+        self.shape = n_rows, n_voxels = values.shape
+        self._rows = Scratch(folder, 0)((n_rows, 1, n_voxels))
+        for index, row in enumerate(values):
+            self._rows[index] = row
+
+    def __getitem__(self, index: tuple[slice, slice], /) -> FloatArray:
+        return self._rows[index[0], 0, index[1]]
+
+
 class Scratch:
     """Allocates stacks: in memory if one fits in `budget` bytes, otherwise in a temporary file."""
 

@@ -9,16 +9,15 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lica_nipype import __version__
-from lica_nipype.arrays import IntArray
-from lica_nipype.compression import write_gzip
+from lica_nipype.compression import write_masked_gzip
 from lica_nipype.images.cifti import write_cifti, write_labels
-from lica_nipype.images.grid import Mask, SurfaceGrid, VolumeGrid
+from lica_nipype.images.grid import Mask, SurfaceGrid
 from lica_nipype.labels import as_cell
 from lica_nipype.store.names import sidecar
 
@@ -151,21 +150,8 @@ def write_maps(
             write_cifti(file, grid, mask.spread(values, fill), names, step)
             return
         stored_as = {"b": np.uint8, "i": np.int32}.get(values.dtype.kind, np.float32)
-        blank = np.full(grid.size, fill, stored_as)
-        write_volumes(file, grid, blank, np.flatnonzero(mask.inside), values, step)
-
-
-def write_volumes(
-    file: BinaryIO, grid: VolumeGrid, volume: Any, inside: IntArray, values: Any, step: float | None
-) -> None:
-    """Write a NIfTI image, by putting each row of `values` at `inside` of the flat `volume`."""
-
-    def volumes() -> Iterator[memoryview]:
-        for row in np.atleast_2d(values):
-            volume[inside] = row
-            yield volume.data
-
-    write_gzip(file, grid.header(values.shape[:-1], volume.dtype.type, step), volumes())
+        head, rows = grid.header(values.shape[:-1], stored_as, step), np.atleast_2d(values)
+        write_masked_gzip(file, head, mask.inside, rows.astype(stored_as, copy=False), fill)
 
 
 def write_numbered(
