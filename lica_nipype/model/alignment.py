@@ -12,7 +12,13 @@ therefore costs two matrix products a scan.
 import numpy as np
 
 from lica_nipype.arrays import FloatArray, Stack, blocks, cross, parallel_map
-from lica_nipype.model.iteration import Checkpoints, Convergence, has_settled, nearest_orthonormal
+from lica_nipype.model.iteration import (
+    Checkpoints,
+    Convergence,
+    has_settled,
+    must_settle,
+    nearest_orthonormal,
+)
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.progress import Ticker
 
@@ -90,7 +96,7 @@ class Aligner:
         return _unmixed_sum((weight * new - old_weight * old) / n_visits, scans)
 
     def sweep(self, step: float = 1.0) -> float:
-        """Update every scan; return the root mean square change of a column of A.
+        """Update every scan; return the root mean square change of A, where it `must_settle`.
 
         People are updated in fixed batches that see the same running sum, so that threads can
         share a batch without changing the result.
@@ -106,7 +112,9 @@ class Aligner:
                 total += change
             self.total = total
             self.weights[batch] = weights[batch]
-        return float(np.sqrt(np.square(self.mixing - before).sum(axis=1).mean()))
+        shares, axes = np.linalg.eigh(cross(self.total, self.total).astype(float))
+        changes = (self.mixing - before) @ axes[:, must_settle(shares)]
+        return float(np.sqrt(np.square(changes).sum(axis=1).mean()))
 
 
 def _unmixed_sum(mixing: FloatArray, scans: list[FloatArray]) -> FloatArray:

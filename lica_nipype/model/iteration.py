@@ -5,8 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray
+from lica_nipype.arrays import BoolArray, FloatArray
 from lica_nipype.errors import warn
+
+FEW_COMPONENTS = 20
+"""Up to this many, iterations are cheap, and every component is brought to rest."""
+_LEAST_SHARE = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,15 @@ class Checkpoints:
 def has_settled(changes: list[float], tolerance: float) -> bool:
     """Return whether the latest change is under the tolerance."""
     return bool(changes) and changes[-1] < tolerance
+
+
+def must_settle(shares: FloatArray) -> BoolArray:
+    """Mark the components that an iteration waits for, given the variances of their mean maps.
+
+    Among many components, those that the scans hardly share are mostly noise, which has no
+    optimum to settle in. They move along with the others, and stop when those do.
+    """
+    return (shares >= _LEAST_SHARE * shares.max()) | (len(shares) <= FEW_COMPONENTS)
 
 
 def nearest_orthonormal(matrices: FloatArray) -> FloatArray:

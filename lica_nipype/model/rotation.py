@@ -6,30 +6,62 @@ skewness has one clear optimum, which most random starts reach.
 """
 
 import warnings
+from functools import partial
 
 import numpy as np
 
-from lica_nipype.arrays import FloatArray, cross, parallel_map
+from lica_nipype.arrays import (
+    BoolArray,
+    FloatArray,
+    column_blocks,
+    cross,
+    parallel_each,
+    parallel_map,
+)
 from lica_nipype.model.group_ica import fast_ica, stability_of
-from lica_nipype.model.iteration import nearest_orthonormal
+from lica_nipype.model.iteration import FEW_COMPONENTS, must_settle, nearest_orthonormal
 
 STARTS_PER_RESTART = 5
 _MOST_STEPS = 1000
-_TOLERANCE = 1e-6
+_TOLERANCE, _ROUGH_TOLERANCE = 1e-6, 5e-5
 # Each step keeps this much of the last one, without which the iteration can go round in circles.
 _DAMPING = 0.5
 _LEAST_SKEWNESS, _LEAST_KURTOSIS = 0.5, 1.0
 
 
-def _climb(moments: FloatArray, start: FloatArray) -> tuple[float, FloatArray]:
-    """Return the nearest maximum of the sum of squared third moments, and its rotation."""
-    q, rotation = len(start), nearest_orthonormal(start)
+def _third_moments(maps: FloatArray) -> FloatArray:
+    """Return the mean product of every three maps, as (q, q * q). Each is computed once."""
+    q, n_voxels = maps.shape
+    moments = np.empty((q, q, q))
+
+    def fill(k: int) -> None:
+        parts = (maps[k:, block] for block in column_blocks(maps))
+        own = sum(cross(part * part[0], part) for part in parts) / n_voxels
+        moments[k, k:, k:] = moments[k:, k, k:] = moments[k:, k:, k] = own
+
+    parallel_each(fill, range(q))
+    return moments.reshape(q, q * q)
+
+
+def _climb(
+    moments: FloatArray, start: FloatArray, awaited: BoolArray | None
+) -> tuple[float, FloatArray]:
+    """Return the nearest maximum of the sum of squared third moments, and its rotation.
+
+    It ends when the `awaited` rows have settled. Without them the result is rough: each row's
+    change counts by what the row adds to the sum.
+    """
+    q, rotation = len(start), nearest_orthonormal(start).astype(moments.dtype)
     for _ in range(_MOST_STEPS):
         slopes = ((rotation @ moments).reshape(q, q, q) @ rotation[..., None])[..., 0]
         skewness = np.vecdot(slopes, rotation)
         previous = rotation
         rotation = nearest_orthonormal(skewness[:, None] * slopes + _DAMPING * rotation)
-        if np.abs(rotation - previous).max() < _TOLERANCE:
+        changes, squares = np.abs(rotation - previous).max(axis=1), skewness**2
+        if awaited is None:
+            if (changes * squares).max() < _ROUGH_TOLERANCE * squares.max():
+                break
+        elif changes[awaited].max() < _TOLERANCE:
             break
     return float(skewness @ skewness), rotation
 
@@ -37,7 +69,9 @@ def _climb(moments: FloatArray, start: FloatArray) -> tuple[float, FloatArray]:
 def _separate_two_sided(rotation: FloatArray, maps: FloatArray) -> FloatArray:
     """Unmix the maps that have no skewness by FastICA, since skewness cannot tell them apart."""
     turned = rotation @ maps
-    is_flat = np.abs((turned**3).mean(axis=1)) < _LEAST_SKEWNESS * turned.std(axis=1) ** 3
+    variances, third = turned.var(axis=1), np.einsum("qv,qv,qv->q", turned, turned, turned)
+    is_flat = np.abs(third / maps.shape[1]) < _LEAST_SKEWNESS * variances**1.5
+    is_flat &= must_settle(variances)
     if is_flat.sum() < 2:
         return rotation
     white = np.sqrt(maps.shape[1]) * nearest_orthonormal(turned[is_flat])
@@ -68,9 +102,11 @@ def most_skewed(
     weighted = (axes * np.sqrt(np.maximum(shares, 0))) @ axes.T @ maps
     weighted /= weighted.std()
     # With the third moments at hand, a step costs the same however many voxels there are.
-    rows = parallel_map(lambda row: cross(weighted * row, weighted), weighted)
-    moments = np.array(list(rows)).reshape(q, q * q) / n_voxels
+    moments = _third_moments(weighted)
     starts = rng.standard_normal((STARTS_PER_RESTART * n_restarts, q, q))
-    found = list(parallel_map(lambda start: _climb(moments, start), starts))
-    best, *others = (rotation for _, rotation in sorted(found, key=lambda each: -each[0]))
+    climb = partial(_climb, moments, awaited=np.ones(q, bool))
+    if q > FEW_COMPONENTS:  # Only the best start is then climbed to the top.
+        climb = partial(_climb, moments.astype(np.float32), awaited=None)
+    best, *others = (x for _, x in sorted(parallel_map(climb, starts), key=lambda each: -each[0]))
+    best = _climb(moments, best.astype(float), must_settle(np.square(best @ axes) @ shares))[1]
     return _separate_two_sided(best, maps), stability_of(best, others)
