@@ -1,9 +1,11 @@
 """Sharing pure-Python work among forked processes, where threads would only take turns."""
 
+import gc
 import multiprocessing
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import islice
 from multiprocessing.connection import wait
 from typing import Any, TypeVar
 
@@ -11,17 +13,45 @@ from lica_nipype.arrays import n_threads, threads
 
 Result = TypeVar("Result")
 
+_JOBS_IN_HAND = 2
+"""Each process is given a job ahead, so that it never waits for the next."""
 
-def _serve(jobs: Sequence[Callable[[], Any]], sender: Any, receivers: list[Any]) -> None:
-    """Send each job's result. With no receiver left open here, sending fails if the parent dies."""
+
+def _serve(jobs: Sequence[Callable[[], Any]], own: Any, parents: list[Any]) -> None:
+    """Do each job that is asked for. With the parent's ends closed here, its death ends this."""
     try:
-        for receiver in receivers:
-            receiver.close()
+        for end in parents:
+            end.close()
+        gc.freeze()  # A collection would copy every page that holds an object.
         with threads(1):
-            for job in jobs:
-                sender.send(job())
+            while True:
+                own.send((index := own.recv(), jobs[index]()))
     finally:
         os._exit(0)
+
+
+def _results(ends: list[Any], n_jobs: int) -> Iterator[tuple[int, Any]]:
+    """Hand out the jobs' numbers, and yield each with its result until no process is busy."""
+    waiting, in_hand = iter(range(n_jobs)), dict.fromkeys(ends, 0)
+
+    def give(end: Any) -> None:
+        for index in islice(waiting, 1):
+            in_hand[end] += 1
+            with suppress(OSError):  # Reading will show that the process is gone.
+                end.send(index)
+
+    for end in ends * _JOBS_IN_HAND:
+        give(end)
+    while busy := [end for end in ends if in_hand[end]]:
+        for end in list[Any](wait(busy)):
+            try:
+                found = end.recv()
+            except (EOFError, OSError):
+                in_hand[end] = 0
+                continue
+            in_hand[end] -= 1
+            give(end)
+            yield found
 
 
 def forked_results(jobs: Sequence[Callable[[], Result]]) -> Iterator[Result]:
@@ -35,29 +65,22 @@ def forked_results(jobs: Sequence[Callable[[], Result]]) -> Iterator[Result]:
     if count < 2 or not can_fork or multiprocessing.current_process().daemon:
         yield from (job() for job in jobs)
         return
-    context, receivers, workers = multiprocessing.get_context("fork"), list[Any](), []
+    context, ends, workers = multiprocessing.get_context("fork"), list[Any](), []
     try:
-        for share in range(count):
-            receiver, sender = context.Pipe(duplex=False)
-            receivers.append(receiver)
-            workers.append(
-                context.Process(target=_serve, args=(jobs[share::count], sender, receivers))
-            )
+        for _ in range(count):
+            end, theirs = context.Pipe()
+            ends.append(end)
+            workers.append(context.Process(target=_serve, args=(jobs, theirs, ends)))
             workers[-1].start()
-            sender.close()
-        done: dict[int, Result] = {}
-        following = {receiver: share for share, receiver in enumerate(receivers)}
+            theirs.close()
+        done, arriving = dict[int, Result](), _results(ends, len(jobs))
         for index, job in enumerate(jobs):
-            while index not in done and receivers[index % count] in following:
-                for ready in list[Any](wait(list(following))):
-                    place = following.pop(ready)
-                    with suppress(EOFError, OSError):
-                        done[place] = ready.recv()
-                        following[ready] = place + count
+            while index not in done and (found := next(arriving, None)):
+                done.update([found])
             yield done.pop(index) if index in done else job()
     finally:
-        for worker, receiver in zip(workers, receivers, strict=False):
-            receiver.close()
+        for worker, end in zip(workers, ends, strict=False):
+            end.close()
             if worker.pid:
                 worker.kill()
                 worker.join()

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import sys
 import traceback
 from collections.abc import Iterator, Sequence
@@ -57,6 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = build_parser().parse_args(argv)
     except InputError as error:
         return _refuse(error)
+    # We share out the work ourselves. BLAS would start a thread for each core, which spins.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     with messages(arguments.verbose) as kept:
         try:
             with _without_collection():

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from lica_nipype.figures.look import look
 from lica_nipype.figures.slices import Picture, Scale
 from lica_nipype.figures.style import MUTED, Page, short
+from lica_nipype.figures.vector import VectorSheet, is_direct
 
 _TALLEST = 1.25
 _ROOM_FOR_SIDES = 0.55
@@ -72,6 +73,15 @@ def _canvas(page: Page) -> Any:
     return axes
 
 
+def _start(width: float, height: float, title: str) -> tuple[Any, Any]:
+    """Return a new figure with its title, and the axes to draw on."""
+    if is_direct.get():
+        return (vector := VectorSheet(width, height, title)), vector
+    axes = _canvas(page := Page(height, width))
+    page.add_title(title)
+    return page.figure, axes
+
+
 def add_tile(page: Page, tile: Tile, top: float, width: float, height: float, scale: Scale) -> None:
     """Draw one tile as large as fits at a figure's left edge, with a colour bar below it."""
     shapes, axes = np.array([each.pixels.shape[:2] for each in tile.pictures]), _canvas(page)
@@ -106,9 +116,7 @@ def sheet(
     step = heading + height + _LINE + 0.04
     bottom = top + len(tiles) * step
     total = bottom + 0.26 * bool(scale)
-    page = Page(total, width)
-    axes = _canvas(page)
-    page.add_title(title)
+    figure, axes = _start(width, total, title)
     lefts = margin + np.arange(count) * (across + _BETWEEN)
     for left, label in zip(lefts, columns, strict=False):
         axes.text(left + across / 2, top - 0.05, short(label), ha="center")
@@ -126,4 +134,4 @@ def sheet(
                 axes.text(*centre, tile.title, ha="center", va="center", color=MUTED)
     if scale:
         _colour_bar(axes, scale, min(width, max(lefts[-1] + across, 4.0)), bottom + 0.02)
-    return page.figure
+    return figure

@@ -14,12 +14,13 @@ from lica_nipype.figures.look import look
 from lica_nipype.phrases import printable
 
 INK, MUTED, FAINT = "#1d2733", "#5d6975", "#c9d0d6"
+FONTS, TEXT_SIZE = ["DejaVu Sans", "Helvetica", "Arial"], 7.5
 MARKERS = "osD^vP<>"
 
 _EDITABLE_TEXT: Any = {"svg.fonttype": "none", "pdf.fonttype": 42, "ps.fonttype": 42}
 _STYLE = {
-    "font.size": 7.5,
-    "font.sans-serif": ["DejaVu Sans", "Helvetica", "Arial"],
+    "font.size": TEXT_SIZE,
+    "font.sans-serif": FONTS,
     "text.color": INK,
     "axes.titlesize": 7.5,
     "axes.titlelocation": "left",
@@ -83,14 +84,20 @@ class Page:
         self._owner.text(0.006, y, text, va="top", transform=self._places, **style)
 
     def add_title(self, title: str) -> None:
-        """Write a bold title in the top left corner. A long one is smaller, and then shortened."""
-        room = 112 * self.width  # in characters of one point
-        size = min(max(room / max(len(title), 1), 6.5), 8.5)
-        self.add_text(0.05, short(title, round(room / size)), size=size, weight="bold")
+        """Write a bold title in the top left corner."""
+        text, size = fitted_title(title, self.width)
+        self.add_text(0.05, text, size=size, weight="bold")
 
     def add_legend(self, top: float, handles: list[Any], labels: list[str]) -> None:
         where = {"loc": "upper left", "bbox_to_anchor": (0, 1 - top / self.height)}
         add_legend(self._owner, handles, labels, ncols=len(labels), columnspacing=1.2, **where)
+
+
+def fitted_title(title: str, width: float) -> tuple[str, float]:
+    """Return a title and its size in points. A long one is smaller, and then shortened."""
+    room = 112 * width  # in characters of one point
+    size = min(max(room / max(len(title), 1), 6.5), 8.5)
+    return short(title, round(room / size)), size
 
 
 def add_legend(owner: Any, handles: list[Any], labels: list[str], **options: Any) -> None:
@@ -107,7 +114,7 @@ def styled(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
     def wrapped(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Figure:
         with matplotlib.style.context(["default", _STYLE]):
             figure = draw(*arguments, **options)
-            for text in (look().ax or figure).findobj(Text):
+            for text in (look().ax or figure).findobj(Text) if isinstance(figure, Figure) else ():
                 text.set_parse_math(False)
         return figure
 

@@ -10,12 +10,14 @@ import time
 from collections.abc import Mapping
 from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from itertools import compress
 from typing import Any
 
 from nipype.pipeline import plugins
 from nipype.pipeline.engine import Node
 
 from lica_nipype.plugins.failures import Failure
+from lica_nipype.plugins.heap import release_freed_memory, reuse_freed_memory
 from lica_nipype.plugins.nodes import forward_records, replay_record, run_node
 from lica_nipype.plugins.resources import allowed_cpus, allowed_memory_gb
 from lica_nipype.plugins.signals import describe_signal
@@ -65,9 +67,7 @@ class MultiProcPlugin(Supervised, plugins.MultiProcPlugin):
         # Nipype collects garbage before every submission, which is slow unless old objects are
         # set aside.
         gc.freeze()
-        for (
-            node
-        ) in graph:  # A node that is too small for a cluster job would still delay this loop.
+        for node in graph:  # One that is too small for a cluster job would still delay this loop.
             node.run_without_submitting &= not node.plugin_args.get("may_use_a_worker")
         super()._prerun_check(graph)
         self._new_pool()
@@ -94,7 +94,10 @@ class MultiProcPlugin(Supervised, plugins.MultiProcPlugin):
 
     def _start(self, taskid: int) -> None:
         node, updatehash = self._tasks[taskid]
-        arguments = taskid, node, min(node.n_procs, self.processors), updatehash
+        # A worker keeps its freed memory only while more steps of the same kind are to come.
+        to_come = sum(x.name == node.name for x in compress(self.procs, ~self.proc_done))
+        is_last = to_come < 2 * self.processors
+        arguments = taskid, node, min(node.n_procs, self.processors), updatehash, is_last
         self._replace_broken_pool()
         self._task_obj[taskid] = self.pool.submit(_run_task, *arguments)
 
@@ -162,15 +165,20 @@ def _start_worker(messages: Any, parent: int) -> None:
     global _messages
     _messages = messages
     forward_records(messages.put)
+    reuse_freed_memory()
     for number in (signal.SIGINT, signal.SIGHUP):  # The parent gets these too, and ends us.
         signal.signal(number, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, _tidy_and_exit)
     threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
 
 
-def _run_task(taskid: int, node: Node, threads: int, updatehash: bool) -> Failure | None:
+def _run_task(
+    taskid: int, node: Node, threads: int, updatehash: bool, is_last: bool
+) -> Failure | None:
     _messages.put((taskid, os.getpid()))
     failure = run_node(node, threads, updatehash)
+    if is_last:
+        release_freed_memory()
     sys.stdout.flush()
     return failure
 

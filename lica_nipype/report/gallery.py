@@ -8,18 +8,19 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 from matplotlib.figure import Figure
 from PIL import Image
 
 from lica_nipype.figures.style import as_print, as_svg
+from lica_nipype.figures.vector import VectorSheet, as_uri, drawing_directly
 from lica_nipype.processes import forked_results
 from lica_nipype.progress import track
 from lica_nipype.store.writing import atomic
 
 _PNG = re.compile(r"data:image/png;base64,([^\"]+)")
-_SMALL_PNG = 4000
+_ESCAPES = {letter: f"%{ord(letter):02X}" for letter in '%#"<>&\n\t'}
+"""What a data URI in an attribute cannot hold. The percent sign comes first."""
 
 
 @dataclass
@@ -33,28 +34,31 @@ class Shown:
 
 
 def _as_jpeg(found: re.Match[str]) -> str:
-    """Re-encode an embedded PNG as JPEG, unless it is small or has transparency."""
+    """Re-encode an embedded PNG as JPEG, unless it has transparency."""
     image = Image.open(io.BytesIO(base64.b64decode(found[1])))
-    if len(found[1]) < _SMALL_PNG or image.convert("RGBA").getchannel("A").getextrema()[0] != 255:
-        return found[0]
-    file = io.BytesIO()
-    image.convert("RGB").save(file, "JPEG", quality=85, subsampling=0)
-    return "data:image/jpeg;base64," + base64.b64encode(file.getvalue()).decode()
+    is_opaque = image.convert("RGBA").getchannel("A").getextrema()[0] == 255
+    return as_uri(image.convert("RGB"), True) if is_opaque else found[0]
 
 
 def _render(
     draw: Callable[[], Figure], name: str | None, as_png: bool
 ) -> tuple[Shown, dict[str, bytes]]:
     """Return a figure for the page, with its slices as JPEG, and its lossless files by name."""
-    figure = draw()
-    svg = as_svg(figure)
-    files = {f"{name}.svg": svg.encode()} if name else {}
-    if as_png:
-        files[f"{name}.png"] = as_print(figure)
-    svg = _PNG.sub(_as_jpeg, svg[svg.index("<svg") :])
-    svg = re.sub(r"image-rendering: ?[\w-]+;?", "", re.sub(r"\s*\n\s*", " ", svg))
+    with drawing_directly():
+        figure: Figure | VectorSheet = draw()
+    if isinstance(figure, VectorSheet):
+        svg, files = figure.svg(True), {f"{name}.svg": figure.svg(False).encode()} if name else {}
+    else:
+        svg = as_svg(figure)
+        files = {f"{name}.svg": svg.encode()} if name else {}
+        if as_png:
+            files[f"{name}.png"] = as_print(figure)
+        svg = _PNG.sub(_as_jpeg, svg[svg.index("<svg") :])
+        svg = re.sub(r"image-rendering: ?[\w-]+;?", "", re.sub(r"\s*\n\s*", " ", svg))
     width, height = (round(140 * inches) for inches in figure.get_size_inches())
-    return Shown("data:image/svg+xml," + quote(svg, safe=" /:=;,+()"), width, height), files
+    for letter, escaped in _ESCAPES.items():
+        svg = svg.replace(letter, escaped)
+    return Shown(f"data:image/svg+xml,{svg}", width, height), files
 
 
 class Gallery:

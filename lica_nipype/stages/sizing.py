@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from lica_nipype.declarations import AUTO
 from lica_nipype.model.order import MOST_COMPONENTS
-from lica_nipype.settings import Settings
+from lica_nipype.settings import Settings, Testing
 
 GB = 2**30
 _PYTHON_GB = 0.5
@@ -22,6 +22,16 @@ class Needs(NamedTuple):
 def stack_budget(memory_gb: float | None) -> float:
     """Return the size, in bytes, above which a stack of scans is kept on disk."""
     return GB * min(1.0, (memory_gb or 8) / 8)
+
+
+def side_by_side(n_contrasts: int, n_values: int, n_threads: int, testing: Testing) -> bool:
+    """Return whether each thread takes whole contrasts, whose maps have `n_values`.
+
+    That leaves no thread idle between the steps of a test, but holds several contrasts' maps.
+    Otherwise the threads share each contrast's components.
+    """
+    is_light = n_values <= 2**21 and testing.fwe_method in (AUTO, "patches", "voxel")
+    return is_light and n_contrasts >= 2 * n_threads
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from lica_nipype.analysis.findings import (
 from lica_nipype.analysis.naming import by_number, name_maps
 from lica_nipype.analysis.tables import region_list
 from lica_nipype.analysis.values import Values, retested_regions
-from lica_nipype.arrays import parallel_map
+from lica_nipype.arrays import n_threads, parallel_map
 from lica_nipype.errors import collect_warnings, merged
 from lica_nipype.inputs.ledger.accounts import (
     lost_visits,
@@ -38,6 +38,7 @@ from lica_nipype.progress import log, track
 from lica_nipype.settings import Fitting, Settings
 from lica_nipype.stages import write_people, write_tables
 from lica_nipype.stages.metrics import write_metrics
+from lica_nipype.stages.sizing import side_by_side
 from lica_nipype.stages.write_contrasts import write_contrast, write_prediction
 from lica_nipype.stats.checks.balance import check_model
 from lica_nipype.stats.checks.concerns import Concern
@@ -147,9 +148,8 @@ def _write_analysis(
         write_contrast(result, names, Components=model.names, Formula=settings.modelling.formula)
         return _Answer(result.summary, families_of(model, result), retested_regions(result))
 
-    # Resampling keeps every thread busy by itself.
-    in_turn = testing.n_permutations or len(contrasts) < 2
-    answered = (map if in_turn else parallel_map)(answer, contrasts)
+    together = side_by_side(len(contrasts), model.fit.active.size, n_threads(), testing)
+    answered = (parallel_map if together else map)(answer, contrasts)
     answers = list(track(answered, len(contrasts), "Testing", "contrasts"))
     families = {key: family for answer in answers for key, family in answer.families.items()}
     quality = visit_quality(record.runs, record.visits, study.design)

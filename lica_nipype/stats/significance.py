@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from lica_nipype.arrays import FloatArray
+from lica_nipype.arrays import FloatArray, IntArray
 
 ALPHA = 0.05
 SMALLEST_P = float(np.finfo(np.float32).tiny)
@@ -77,9 +77,22 @@ def false_discovery_rates(p: FloatArray) -> FloatArray:
 
     scipy.stats gives the same, but takes longer to import than a contrast takes to test.
     """
-    order, adjusted = np.argsort(p)[::-1], np.empty_like(p)
-    adjusted[order] = np.minimum.accumulate(p[order] * (len(p) / np.arange(len(p), 0, -1)))
+    order, adjusted = _ascending(p)[::-1], np.empty_like(p)
+    factors = np.arange(len(p), 0, -1, dtype=float)
+    np.divide(len(p), factors, out=factors)
+    factors *= p[order]
+    adjusted[order] = np.minimum.accumulate(factors, out=factors)
     return adjusted
+
+
+def _ascending(p: FloatArray) -> IntArray:
+    """Return `argsort(p)`. A positive float32 sorts as its bits do, and several times quicker."""
+    if p.dtype != np.float32:
+        return np.argsort(p)
+    keys = p.view(np.int32).astype(np.int64) << 32
+    keys += np.arange(len(p))
+    keys.sort()
+    return np.bitwise_and(keys, 2**32 - 1, out=keys)
 
 
 def are_enough(n_resamples: int) -> bool:

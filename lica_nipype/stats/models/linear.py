@@ -1,6 +1,8 @@
 """Tests and predictions at every voxel of every component."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from lica_nipype.stats.design.contrasts import Contrast
 from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.resampling.clustering import cluster_heights
 from lica_nipype.stats.resampling.family_wise import FamilyWise
+from lica_nipype.stats.resampling.patch_tests import CellSums
 from lica_nipype.stats.sandwich import Sandwich, lower_triangle, wald
 from lica_nipype.stats.significance import CHI_SQUARED, NormalScores
 
@@ -90,6 +93,7 @@ class LinearModel:
     ) -> None:
         """If the maps are relative, `to_signal` (scans, q) takes them to the signal's units."""
         self.maps, self.design, self.variances, self.to_signal = maps, design, variances, to_signal
+        self._cell_sums = CellSums(maps)
 
     def _sandwiches(self, component: int, contrast: Contrast) -> list[Sandwich]:
         """Return one component's sandwich estimator for each of the contrast's parts."""
@@ -143,7 +147,9 @@ class LinearModel:
         else:
             layers = parallel_map(lambda c: self._by_model(c, contrast, population), components)
             freedom = np.full(len(components), np.inf)
-        effect, variance, f, z = np.stack(list(layers), axis=1)
+        effect, variance, f, z = found = np.empty((4, *self.maps.shape[1:]), np.float32)
+        for component, own in enumerate(layers):
+            found[:, component] = own
         return Estimate(effect, variance, f, z, freedom)
 
     def test(
@@ -161,8 +167,8 @@ class LinearModel:
         """
         apart = np.zeros(len(region), bool) if apart is None else apart
         estimate = self.estimate(contrast, population)
-        estimate = replace(estimate, f=estimate.f * region, z=np.where(region, estimate.z, 0))
-        p = significance.two_sided_p(estimate.z).astype(np.float32)
+        estimate.f[~region] = estimate.z[~region] = 0
+        p = _by_row(significance.two_sided_p, np.float32, estimate.z)
         p_fdr = np.ones_like(p)
         for own in (region & ~apart[:, None], region & apart[:, None]):
             p_fdr[own] = significance.false_discovery_rates(p[own])
@@ -181,16 +187,17 @@ class LinearModel:
         if settings.fwe_method == "patches":
             assert geometry is not None
             to_signal = None if contrast.is_level else self.to_signal
-            patches, largest = resampling.patches(contrast.name, to_signal)
+            patches, largest = resampling.patches(contrast.name, self._cell_sums, to_signal)
             z, least = np.where(abs(patches) > abs(z), patches, z), settings.cluster_threshold
-            pairs = zip(z, np.abs(patches), strict=True)
-            observed = np.array([cluster_heights(*each, least, geometry) for each in pairs])
+            heights = partial(cluster_heights, threshold=least, geometry=geometry)
+            observed = _by_row(heights, float, z, np.abs(patches, out=patches))
         else:
             observed = np.array([resampling.enhance(each) for each in z])
             largest = resampling.maxima(contrast.name)
         for own in (apart, ~apart):
             maxima = largest[own].max(axis=0, initial=0)
-            p_fwe[own] = significance.family_wise_p(observed[own], maxima)
+            for component in np.flatnonzero(own):
+                p_fwe[component] = significance.family_wise_p(observed[component], maxima)
         return replace(
             test,
             p_fwe=np.maximum(p_fwe, p) if settings.fwe_method == "voxel" else p_fwe,
@@ -199,6 +206,14 @@ class LinearModel:
             maxima=maxima,
             are_tied=resampling.are_tied,
         )
+
+
+def _by_row(function: Callable[..., FloatArray], dtype: type, *maps: FloatArray) -> FloatArray:
+    """Apply `function` to each component's rows of `maps`, on the allowed threads."""
+    found: FloatArray = np.empty(maps[0].shape, dtype)
+    for index, row in enumerate(parallel_map(lambda own: function(*own), zip(*maps, strict=True))):
+        found[index] = row
+    return found
 
 
 def _with_z(

@@ -18,7 +18,7 @@ from lica_nipype.stats.resampling.clustering import (
     largest_tfce,
     tfce,
 )
-from lica_nipype.stats.resampling.patch_tests import PatchTest
+from lica_nipype.stats.resampling.patch_tests import CellSums, PatchTest
 from lica_nipype.stats.resampling.signs import draw_signs, leaders
 from lica_nipype.stats.sandwich import Sandwich
 from lica_nipype.stats.significance import NormalScores
@@ -114,12 +114,14 @@ class FamilyWise:
             largest[resamples] = largest_masses(maps, threshold, self.geometry, heights)
         return largest
 
-    def patches(self, name: str, to_signal: FloatArray | None) -> tuple[FloatArray, FloatArray]:
+    def patches(
+        self, name: str, sums: CellSums, to_signal: FloatArray | None
+    ) -> tuple[FloatArray, FloatArray]:
         """Return the patches' z (q, voxels), and each component's largest in each resample."""
         assert self.geometry is not None
         patches_of(self.geometry)  # before the threads part
         test = PatchTest(
-            self.maps,
+            sums,
             self.region,
             self.geometry,
             self.signs,

@@ -25,7 +25,7 @@ from lica_nipype.stats.significance import CHI_SQUARED, NormalScores
 OWN_SHARE = 0.25
 """The weight of a patch's own variance, beside that of the patches around it."""
 _LEAST_VARIANCE = 1e-8
-_VALUES_AT_ONCE = 2**22
+_VALUES_AT_ONCE, _MOST_KEPT = 2**22, 2**23
 _AGREEING_Z = 2.0
 _HOLDS, _AS_STRONG = 0.5, 2 / 3
 
@@ -49,11 +49,36 @@ class _NullModel:
         return np.einsum("un,un->n", terms, terms) / self._n_rows
 
 
+class CellSums:
+    """Sums `maps` over cells. The sums of a small study are kept for its next contrast."""
+
+    def __init__(self, maps: Stack) -> None:
+        self._maps = maps
+        self._kept: dict[int, tuple[Geometry, BoolArray, FloatArray]] = {}
+
+    def of(
+        self, component: int, tested: BoolArray, geometry: Geometry
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the scans' sums (cells, scans) over the `tested` voxels, and the cells' sizes."""
+        cells, (n_scans, q, _) = patches_of(geometry).cells, self._maps.shape
+        sizes = (geometry.extents * tested).astype(np.float32)
+        adding = sparse.csc_array((sizes, cells, np.arange(len(cells) + 1)))
+        kept = self._kept.get(component)
+        if kept and kept[0] is geometry and np.array_equal(kept[1], tested):
+            return kept[2], adding.sum(axis=1)
+        sums = np.zeros((adding.shape[0], n_scans), np.float32)
+        for block in (x for x in voxel_blocks(self._maps) if sizes[x].any()):
+            sums += adding[:, block] @ self._maps[:, component, block].T
+        if q * sums.size <= _MOST_KEPT:
+            self._kept[component] = geometry, tested.copy(), sums
+        return sums, adding.sum(axis=1)
+
+
 @dataclass(frozen=True)
 class PatchTest:
-    """Tests the patches of `maps`, within `region` (q, voxels)."""
+    """Tests the patches of some maps, within `region` (q, voxels)."""
 
-    maps: Stack
+    sums: CellSums
     region: BoolArray
     geometry: Geometry
     signs: FloatArray
@@ -63,16 +88,6 @@ class PatchTest:
     to_signal: FloatArray | None
     """(scans, q) if the maps are relative, the factors that take them to the signal's units."""
     is_large: bool
-
-    def _sums(self, component: int) -> tuple[FloatArray, FloatArray]:
-        """Return the scans' sums (cells, scans) over the tested voxels, and the cells' sizes."""
-        cells = patches_of(self.geometry).cells
-        sizes = (self.geometry.extents * self.region[component]).astype(np.float32)
-        adding = sparse.csc_array((sizes, cells, np.arange(len(cells) + 1)))
-        sums = np.zeros((adding.shape[0], self.maps.shape[0]), np.float32)
-        for block in (x for x in voxel_blocks(self.maps) if sizes[x].any()):
-            sums += adding[:, block] @ self.maps[:, component, block].T
-        return sums, adding.sum(axis=1)
 
     def _scales(self, variances: FloatArray, sizes: FloatArray) -> FloatArray:
         """Return one over the root of the variance around each patch, or 0 if it is not tested."""
@@ -123,7 +138,8 @@ class PatchTest:
 
         The sign is that of the contrast's first row.
         """
-        patches, summed = patches_of(self.geometry), self._sums(component)
+        patches = patches_of(self.geometry)
+        summed = self.sums.of(component, self.region[component], self.geometry)
         z, largest = np.zeros(len(patches.areas)), np.zeros(len(self.signs))
         for part in parts:
             f, resampled = self._test_part(component, part, *summed)
