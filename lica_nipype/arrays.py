@@ -1,16 +1,18 @@
 """Array types, and helpers that share work among threads and keep the results in order."""
 
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import lru_cache
 from importlib import import_module
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 FloatArray = NDArray[np.floating[Any]]
 IntArray = NDArray[np.integer[Any]]
@@ -97,6 +99,17 @@ def standardised(rows: FloatArray) -> FloatArray:
     return centred / np.maximum(np.linalg.norm(centred, axis=-1, keepdims=True), 1e-30)
 
 
+@lru_cache(maxsize=1)
+def _libraries(_n_modules: int) -> ThreadpoolController:
+    """Find the libraries that have threads. That is slow, and only an import can add one."""
+    return ThreadpoolController()
+
+
+def blas_threads(count: int) -> Any:
+    """Limit the threads of BLAS and OpenMP, as `threadpoolctl.threadpool_limits` does."""
+    return _libraries(len(sys.modules)).limit(limits=count)
+
+
 @contextmanager
 def threads(count: int) -> Iterator[None]:
     """Let `parallel_map` use `count` threads, each with a serial BLAS.
@@ -108,7 +121,7 @@ def threads(count: int) -> Iterator[None]:
         count = import_module("joblib").effective_n_jobs(count)
     token = _n_threads.set(max(1, count))
     try:
-        with threadpool_limits(1):
+        with blas_threads(1):
             yield
     finally:
         _n_threads.reset(token)

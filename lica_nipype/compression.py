@@ -12,7 +12,8 @@ from isal import isal_zlib
 from lica_nipype.arrays import BoolArray, IntArray
 
 _GZIP, _RAW = 31, -15
-_LONGEST_BLOCK, _LAST_BLOCK = 65_535, b"\x03\x00"
+_MOST_IN_A_BLOCK, _LAST_BLOCK = 8000, b"\x03\x00"
+_EMPTY_BLOCK = b"\x00\x00\x00\xff\xff"
 _MOST_OVERHEAD, _MOST_REPEATS = 0.15, 0.1
 
 
@@ -47,16 +48,17 @@ def write_masked_gzip(file: BinaryIO, head: bytes, inside: BoolArray, rows: Any,
     """
     filling = np.array(fill, rows.dtype)
     volumes = spread(rows, np.flatnonzero(inside), np.full(len(inside), filling))
-    frame, is_value = _frame(np.packbits(inside).tobytes(), len(inside), filling.tobytes())
+    frame, offsets = _frame(np.packbits(inside).tobytes(), len(inside), filling.tobytes())
     middle = rows[len(rows) // 2]
     has_repeats = np.count_nonzero(middle[1:] == middle[:-1]) > _MOST_REPEATS * len(middle)
     if has_repeats or len(frame) > (1 + _MOST_OVERHEAD) * middle.nbytes:
         return write_gzip(file, head, volumes)
-    checksum, stream = isal_zlib.crc32(head), np.frombuffer(bytearray(frame), np.uint8)
+    checksum, stream = isal_zlib.crc32(head), bytearray(frame)
+    values = np.frombuffer(stream, rows.dtype)
     file.write(_flushed(head, wbits=_GZIP))
     for row, whole in zip(rows, volumes, strict=True):
-        stream[is_value] = np.ascontiguousarray(row).view(np.uint8)
-        file.write(stream.data)
+        values[offsets] = row
+        file.write(stream)
         checksum = isal_zlib.crc32(whole, checksum)
     file.write(
         _LAST_BLOCK + _trailer(checksum, len(head) + len(rows) * len(inside) * rows.itemsize)
@@ -74,21 +76,34 @@ def _trailer(checksum: int, size: int) -> bytes:
     return struct.pack("<II", checksum, size % 2**32)
 
 
-@lru_cache(maxsize=4096)
-def _gap(fill: bytes, count: int) -> bytes:
-    """Return `count` fills, compressed, and the start of a stored block. It lacks its length."""
-    return _flushed(fill * count, wbits=_RAW, strategy=zlib.Z_FIXED)[:-4]
+@lru_cache(maxsize=2**14)
+def _opening(fill: bytes, count: int, length: int) -> bytes:
+    """Return `count` fills, compressed, and the start of a stored block for `length` more bytes.
+
+    It is as long as a whole number of values, which are quicker to put in place when aligned. To
+    that end the stored block takes the last few bytes of the fills, or empty blocks go first.
+    """
+    fills = fill * count
+    for n_raw in range(min(len(fills), 2 * len(fill)) + 1):
+        compressed = _flushed(fills[: len(fills) - n_raw], wbits=_RAW, strategy=zlib.Z_FIXED)
+        sizes = struct.pack("<HH", length + n_raw, (length + n_raw) ^ 0xFFFF)
+        if len(opening := compressed[:-4] + sizes + fills[len(fills) - n_raw :]) % len(fill) == 0:
+            break
+    while len(opening) % len(fill):
+        opening = _EMPTY_BLOCK + opening
+    return opening
 
 
 @lru_cache(maxsize=2)
-def _frame(packed_mask: bytes, size: int, fill: bytes) -> tuple[bytes, BoolArray]:
-    """Return the deflate blocks of one volume, and which of their bytes are left for its values."""
+def _frame(packed_mask: bytes, size: int, fill: bytes) -> tuple[bytes, IntArray]:
+    """Return the deflate blocks of one volume, and each value's place in them, in values."""
     inside = np.unpackbits(np.frombuffer(packed_mask, np.uint8), count=size)
     edges = np.flatnonzero(np.diff(inside.view(bool), prepend=False, append=False))
-    lengths, parts = np.diff([0, *edges.tolist(), size, size]).reshape(-1, 2), list[bytes]()
-    for n_outside, n_inside in lengths.tolist():
-        for start in range(0, n_inside * len(fill) or 1, _LONGEST_BLOCK):
-            length = min(n_inside * len(fill) - start, _LONGEST_BLOCK)
-            opening = _gap(fill, 0 if start else n_outside)
-            parts += opening + struct.pack("<HH", length, length ^ 0xFFFF), bytes(length)
-    return b"".join(parts), np.repeat(np.arange(len(parts)) % 2 == 1, list(map(len, parts)))
+    width, openings, counts = len(fill), list[bytes](), list[int]()
+    for n_outside, n_inside in np.diff([0, *edges.tolist(), size, size]).reshape(-1, 2).tolist():
+        for start in range(0, n_inside or 1, _MOST_IN_A_BLOCK):
+            counts.append(min(n_inside - start, _MOST_IN_A_BLOCK))
+            openings.append(_opening(fill, 0 if start else n_outside, width * counts[-1]))
+    frame = b"".join(x + bytes(width * n) for x, n in zip(openings, counts, strict=True))
+    skipped = np.repeat(np.cumsum(list(map(len, openings))), counts)
+    return frame, skipped // width + np.arange(len(skipped))

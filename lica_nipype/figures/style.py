@@ -2,7 +2,9 @@
 
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import wraps
 from typing import Any, ParamSpec
 
@@ -42,6 +44,7 @@ _STYLE = {
 }
 
 _Arguments = ParamSpec("_Arguments")
+_is_styled = ContextVar("is_styled", default=False)
 
 
 class NotebookFigure(Figure):
@@ -107,12 +110,26 @@ def add_legend(owner: Any, handles: list[Any], labels: list[str], **options: Any
         text.set_text(label)
 
 
+@contextmanager
+def styling() -> Iterator[None]:
+    """Apply this style inside the block. That is slow, so it is done once for nested blocks."""
+    if _is_styled.get():
+        yield
+        return
+    token = _is_styled.set(True)
+    try:
+        with matplotlib.style.context(["default", _STYLE]):
+            yield
+    finally:
+        _is_styled.reset(token)
+
+
 def styled(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
     """Make a function draw in this style, with every label as plain text: a label may hold a $."""
 
     @wraps(draw)
     def wrapped(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Figure:
-        with matplotlib.style.context(["default", _STYLE]):
+        with styling():
             figure = draw(*arguments, **options)
             for text in (look().ax or figure).findobj(Text) if isinstance(figure, Figure) else ():
                 text.set_parse_math(False)
@@ -133,7 +150,7 @@ def short(label: str, most: int = 28) -> str:
 
 def _saved(figure: Figure, **options: Any) -> bytes:
     file = io.BytesIO()
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    with styling(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         figure.savefig(file, **options)
     return file.getvalue()

@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from lica_nipype.arrays import FloatArray, IntArray
+from lica_nipype.arrays import FloatArray, IntArray, parallel_map
 from lica_nipype.errors import InputError
 from lica_nipype.images.grid import Grid, Mask, SurfaceGrid, VolumeGrid
 from lica_nipype.images.reading import ImageFile
@@ -34,7 +34,8 @@ class Volume:
     def read(cls, path: Path) -> "Volume":
         file = ImageFile.open(path)
         assert isinstance(file.grid, VolumeGrid)
-        return cls.of(file.grid, np.nan_to_num(file.read(first=1)[0]))
+        values = file.read(first=1)[0]
+        return cls.of(file.grid, values if np.isfinite(values.sum()) else np.nan_to_num(values))
 
     def at(self, places: FloatArray, order: int = 1) -> FloatArray:
         """Interpolate the image at `places` (..., 3) in mm. Places outside the image get 0."""
@@ -80,11 +81,14 @@ def nilearn_volume(kind: str) -> Volume | None:
 @cache
 def _tissue_volumes() -> list[Volume]:
     """Return the probabilities of grey and of white matter, at every 2 mm and slightly smoothed."""
-    found = []
-    for own in filter(None, map(nilearn_volume, ("gm", "wm"))):
+
+    def coarse(kind: str) -> Volume | None:
+        if (own := nilearn_volume(kind)) is None:
+            return None
         values = own.values[::2, ::2, ::2] / own.values.max()
-        found.append(Volume(ndimage.gaussian_filter(values, 0.8), own.affine * [2, 2, 2, 1]))
-    return found
+        return Volume(ndimage.gaussian_filter(values, 0.8), own.affine * [2, 2, 2, 1])
+
+    return list(filter(None, parallel_map(coarse, ("gm", "wm"))))
 
 
 def tissues(mask: Mask, space: str | None) -> FloatArray | None:

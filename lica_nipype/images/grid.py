@@ -3,6 +3,7 @@
 A location is an index into the whole grid, in the file's own order, with x running fastest.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -49,7 +50,7 @@ class VolumeGrid:
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape))
+        return int(math.prod(self.shape))
 
     @property
     def voxel_sizes(self) -> FloatArray:

@@ -29,6 +29,9 @@ MAX_VALUES = 2**34
 _SECONDS = {0: 1.0, 8: 1.0, 16: 1e-3, 24: 1e-6}
 _MILLIMETRES = {1: ("metres", 1e3), 3: ("microns", 1e-3)}
 _VOXEL_MM = (0.02, 50.0)
+_MOST_PARSED = 1000
+_parsed: dict[bytes, tuple[Any, ...]] = {}
+"""What each NIfTI header holds. A study has few different ones, and opens each very often."""
 _DAMAGE: tuple[Any, ...] = (
     EOFError,
     OSError,
@@ -69,6 +72,7 @@ class ImageFile:
     time_step: float | None
     """The seconds between volumes according to the header, which may be wrong."""
     proxy: Any
+    """Says how the values are stored: their offset, type and scaling."""
     map_names: Sequence[str] = ()
     """The names that a CIFTI file gives its maps."""
     doubts: Sequence[str] = ()
@@ -163,7 +167,9 @@ def _open_volume(path: Path, start: bytes) -> tuple[Any, ...]:
     if not path.name.lower().endswith((".nii", ".nii.gz")):
         raise InputError(why_unread([path]) or refusal)
     kind = nib.Nifti2Header if nib.Nifti2Header.may_contain_header(start) else nib.Nifti1Header
-    header: Any = kind(start[: kind.sizeof_hdr])
+    if (raw := start[: kind.sizeof_hdr]) in _parsed:
+        return _parsed[raw]
+    header: Any = kind(raw)
     if header.get_data_dtype().kind not in "iuf" or header["magic"] != kind.single_magic:
         raise InputError(refusal)
     shape, affine = header.get_data_shape(), header.get_best_affine()
@@ -178,8 +184,9 @@ def _open_volume(path: Path, start: bytes) -> tuple[Any, ...]:
     step = float(header["pixdim"][4]) * _SECONDS.get(int(header["xyzt_units"]) & 56, 0)
     grid = VolumeGrid(shape[:3], affine, code or 2)
     header.set_data_offset(header.get_data_offset() or kind.single_vox_offset)
-    proxy, n_volumes = ArrayProxy(path, header, mmap=False), math.prod(shape[3:])
-    return grid, n_volumes, step if step > 0 else None, proxy, (), (*doubts, *_of_forms(header))
+    proxy, doubts = ArrayProxy(None, header), [*doubts, *_of_forms(header)]
+    found = grid, math.prod(shape[3:]), step if step > 0 else None, proxy, (), tuple(doubts)
+    return _parsed.setdefault(raw, found) if len(_parsed) < _MOST_PARSED else found
 
 
 def _in_millimetres(affine: FloatArray, header: Any) -> tuple[FloatArray, list[str]]:

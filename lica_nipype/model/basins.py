@@ -25,11 +25,13 @@ _SHARE_OF_HIGHEST = 0.75
 
 def _basins(heights: FloatArray, edges: IntArray) -> IntArray:
     """Return, for each voxel, the peak to which steepest ascent along `edges` leads."""
-    order = np.argsort(heights, kind="stable")
-    ranks = np.argsort(order)
+    linked = np.flatnonzero(np.bincount(edges.ravel()))
+    order = linked[np.argsort(heights[linked], kind="stable")]
+    peaks, ranks = np.arange(len(heights)), np.zeros(len(heights), int)
+    ranks[order] = np.arange(len(order))
     highest = ranks.copy()
     np.maximum.at(highest, edges.ravel(), ranks[edges[::-1].ravel()])
-    peaks = order[highest]
+    peaks[linked] = order[highest[linked]]
     while (peaks != peaks[peaks]).any():
         peaks = peaks[peaks]
     return peaks
@@ -70,7 +72,7 @@ def divide(smoothed: FloatArray, geometry: Geometry) -> list[IntArray]:
     """
     heights = (smoothed - smoothed.mean(dtype=float)) / max(smoothed.std(dtype=float), 1e-30)
     is_high = heights > LOWEST_VOXEL
-    edges = geometry.edges[:, is_high[geometry.edges].all(axis=0)]
+    edges = geometry.edges.compress(is_high.take(geometry.edges).all(axis=0), axis=1)
     peaks = _merged(heights, edges, _basins(heights, edges))
     weights = np.bincount(peaks, heights**2 * is_high, len(peaks))
     lowest_peak = min(LOWEST_PEAK, _SHARE_OF_HIGHEST * heights.max())

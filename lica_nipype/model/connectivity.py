@@ -34,12 +34,19 @@ def overlaps(maps: FloatArray) -> FloatArray:
     return found.astype(np.float32)
 
 
-def regress(scans: WhitenedScans, scan: int, maps: FloatArray) -> FloatArray:
-    """Return the time courses (r, q), on a scan's principal ones, of its regression on `maps`."""
-    maps = maps - maps.mean(axis=1, keepdims=True)
-    maps /= np.maximum(maps.std(axis=1, keepdims=True), 1e-30)
-    products = scans.colouring(scan) @ cross(scans.data[scan], maps)
-    return products @ np.linalg.pinv(cross(maps, maps), rcond=1e-5, hermitian=True)
+class Regression:
+    """Regresses scans on some `maps` (q, voxels)."""
+
+    def __init__(self, maps: FloatArray) -> None:
+        self._maps = maps - maps.mean(axis=1, keepdims=True)
+        products = cross(self._maps, self._maps)
+        sizes = np.maximum(np.sqrt(np.diag(products) / maps.shape[1]), 1e-15)
+        inverse = np.linalg.pinv(products / np.outer(sizes, sizes), rcond=1e-5, hermitian=True)
+        self._solver = inverse / sizes[:, None]
+
+    def courses(self, scans: WhitenedScans, scan: int) -> FloatArray:
+        """Return a scan's time courses (r, q), on its principal ones, for maps of unit variance."""
+        return scans.colouring(scan) @ cross(scans.data[scan], self._maps) @ self._solver
 
 
 def correlations(courses: FloatArray) -> FloatArray:

@@ -17,8 +17,8 @@ from lica_nipype.model.fit import Fit
 from lica_nipype.model.geometry import Geometry
 from lica_nipype.model.regions import Regions, find_regions, loadings_in
 from lica_nipype.model.scan_quality import (
+    Others,
     against_others,
-    compare_with,
     gain_coefficients,
     predicted_gains,
     sum_of_scans,
@@ -139,7 +139,7 @@ class FixedNetworks:
         """Find a whitened scan's maps and measures."""
         unmixing = unmixing_towards(scan, self.maps, bool(self.is_template))
         unmixed = unmixing.maps(scan, 0)
-        fits, sizes, connectivity = compare_with(scan, 0, unmixed, self.maps, self.overlap)
+        fits, sizes, connectivity = Others(self.maps, self.overlap).compare(scan, 0, unmixed)
         gains = predicted_gains(self.gain_coefficients, fits[None], sizes[None])
         unmixed *= gains.T.astype(np.float32)
         missing = scan.missing.get(0, np.empty(0, np.int32))

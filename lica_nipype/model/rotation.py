@@ -7,12 +7,14 @@ skewness has one clear optimum, which most random starts reach.
 
 import warnings
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from lica_nipype.arrays import (
     BoolArray,
     FloatArray,
+    blocks,
     column_blocks,
     cross,
     parallel_each,
@@ -22,7 +24,7 @@ from lica_nipype.model.group_ica import fast_ica, stability_of
 from lica_nipype.model.iteration import FEW_COMPONENTS, must_settle, nearest_orthonormal
 
 STARTS_PER_RESTART = 5
-_MOST_STEPS = 1000
+_MOST_STEPS, _STARTS_AT_ONCE = 1000, 25
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-6, 5e-5
 # Each step keeps this much of the last one, without which the iteration can go round in circles.
 _DAMPING = 0.5
@@ -44,26 +46,29 @@ def _third_moments(maps: FloatArray) -> FloatArray:
 
 
 def _climb(
-    moments: FloatArray, start: FloatArray, awaited: BoolArray | None
-) -> tuple[float, FloatArray]:
-    """Return the nearest maximum of the sum of squared third moments, and its rotation.
+    moments: FloatArray, starts: FloatArray, awaited: BoolArray | None
+) -> list[tuple[float, FloatArray]]:
+    """Return the maximum of the sum of squared third moments near each start, with its rotation.
 
-    It ends when the `awaited` rows have settled. Without them the result is rough: each row's
+    A climb ends when the `awaited` rows have settled. Without them the result is rough: each row's
     change counts by what the row adds to the sum.
     """
-    q, rotation = len(start), nearest_orthonormal(start).astype(moments.dtype)
+    q, rotations = len(moments), nearest_orthonormal(starts).astype(moments.dtype)
+    heights, climbing = np.zeros(len(starts)), np.arange(len(starts))
     for _ in range(_MOST_STEPS):
-        slopes = ((rotation @ moments).reshape(q, q, q) @ rotation[..., None])[..., 0]
-        skewness = np.vecdot(slopes, rotation)
-        previous = rotation
-        rotation = nearest_orthonormal(skewness[:, None] * slopes + _DAMPING * rotation)
-        changes, squares = np.abs(rotation - previous).max(axis=1), skewness**2
+        old = rotations[climbing]
+        slopes = ((old.reshape(-1, q) @ moments).reshape(-1, q, q, q) @ old[..., None])[..., 0]
+        skewness = np.vecdot(slopes, old)
+        new = nearest_orthonormal(skewness[..., None] * slopes + _DAMPING * old)
+        changes, squares = np.abs(new - old).max(axis=2), skewness**2
+        rotations[climbing], heights[climbing] = new, squares.sum(axis=1)
         if awaited is None:
-            if (changes * squares).max() < _ROUGH_TOLERANCE * squares.max():
-                break
-        elif changes[awaited].max() < _TOLERANCE:
+            moves = (changes * squares).max(axis=1) > _ROUGH_TOLERANCE * squares.max(axis=1)
+        else:
+            moves = changes[:, awaited].max(axis=1) >= _TOLERANCE
+        if not len(climbing := climbing[moves]):
             break
-    return float(skewness @ skewness), rotation
+    return list(zip(heights.tolist(), rotations, strict=True))
 
 
 def _separate_two_sided(rotation: FloatArray, maps: FloatArray) -> FloatArray:
@@ -107,6 +112,10 @@ def most_skewed(
     climb = partial(_climb, moments, awaited=np.ones(q, bool))
     if q > FEW_COMPONENTS:  # Only the best start is then climbed to the top.
         climb = partial(_climb, moments.astype(np.float32), awaited=None)
-    best, *others = (x for _, x in sorted(parallel_map(climb, starts), key=lambda each: -each[0]))
-    best = _climb(moments, best.astype(float), must_settle(np.square(best @ axes) @ shares))[1]
+    batches = (starts[x] for x in blocks(len(starts), min(_STARTS_AT_ONCE, 2**18 // q**3)))
+    found = chain.from_iterable(parallel_map(climb, batches))
+    best, *others = (rotation for _, rotation in sorted(found, key=lambda each: -each[0]))
+    if q > FEW_COMPONENTS:
+        awaited = must_settle(np.square(best @ axes) @ shares)
+        [(_, best)] = _climb(moments, best[None].astype(float), awaited)
     return _separate_two_sided(best, maps), stability_of(best, others)

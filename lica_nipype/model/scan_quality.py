@@ -6,12 +6,13 @@ the tests and their resampling valid.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from lica_nipype.arrays import BoolArray, FloatArray, Stack, parallel_map, parallel_sum
-from lica_nipype.model.connectivity import cores, correlations, overlaps, regress
+from lica_nipype.model.connectivity import Regression, cores, correlations, overlaps
 from lica_nipype.model.subjects import Subjects
 from lica_nipype.model.whitening import WhitenedScans
 
@@ -26,14 +27,18 @@ def sum_of_scans(maps: Stack) -> FloatArray:
 
 
 def against_others(
-    maps: Stack, total: FloatArray, subjects: Subjects, compare: Callable[[int, FloatArray], Result]
+    maps: Stack,
+    total: FloatArray,
+    subjects: Subjects,
+    compare: Callable[[int, Any], Result],
+    prepare: Callable[[FloatArray], Any] = np.asarray,
 ) -> list[Result]:
-    """Call `compare(scan, others)` for each scan, with the mean maps of all other people."""
+    """Call `compare(scan, prepare(others))` for each scan, with all other people's mean maps."""
 
     def compare_person(own: np.ndarray) -> list[tuple[int, Result]]:
-        others = (total - sum(maps[scan] for scan in own)) / (maps.shape[0] - len(own))
-        others = others.astype(np.float32)
-        return [(scan, compare(scan, others)) for scan in own]
+        others = (total - sum(maps[scan] for scan in own)).astype(np.float32)
+        prepared = prepare(np.divide(others, maps.shape[0] - len(own), out=others))
+        return [(scan, compare(scan, prepared)) for scan in own]
 
     found = dict(pair for pairs in parallel_map(compare_person, subjects.scans) for pair in pairs)
     return [found[scan] for scan in range(maps.shape[0])]
@@ -51,27 +56,32 @@ class Comparison(NamedTuple):
     """(q, q)."""
 
 
-def compare_with(
-    scans: WhitenedScans, scan: int, own: FloatArray, others: FloatArray, overlap: FloatArray
-) -> Comparison:
-    """Compare a scan and its `own` maps with other people's mean maps, which have an `overlap`."""
-    norms = np.sqrt(np.vecdot(own, own) * np.vecdot(others, others))
-    return Comparison(
-        np.vecdot(own, others) / np.maximum(norms, 1e-30),
-        np.linalg.norm(regress(scans, scan, others), axis=0),
-        correlations(regress(scans, scan, cores(overlap @ others))),
-    )
+class Others:
+    """Other people's mean `maps`, which have an `overlap`, ready to be compared with scans."""
+
+    def __init__(self, maps: FloatArray, overlap: FloatArray) -> None:
+        self._maps, self._squares = maps, np.vecdot(maps, maps)
+        self._on_maps, self._on_cores = Regression(maps), Regression(cores(overlap @ maps))
+
+    def compare(self, scans: WhitenedScans, scan: int, own: FloatArray) -> Comparison:
+        """Compare a scan and its `own` maps with them."""
+        norms = np.sqrt(np.vecdot(own, own) * self._squares)
+        return Comparison(
+            np.vecdot(own, self._maps) / np.maximum(norms, 1e-30),
+            np.linalg.norm(self._on_maps.courses(scans, scan), axis=0),
+            correlations(self._on_cores.courses(scans, scan)),
+        )
 
 
 def agreement(scans: WhitenedScans, unmixed: Stack, subjects: Subjects) -> Comparison:
     """Compare every scan with the mean maps of all other people."""
     total = sum_of_scans(unmixed)
-    overlap = overlaps(total)
 
-    def compare(scan: int, others: FloatArray) -> Comparison:
-        return compare_with(scans, scan, unmixed[scan], others, overlap)
+    def compare(scan: int, others: Others) -> Comparison:
+        return others.compare(scans, scan, unmixed[scan])
 
-    found = against_others(unmixed, total, subjects, compare)
+    prepare = partial(Others, overlap=overlaps(total))
+    found = against_others(unmixed, total, subjects, compare, prepare)
     return Comparison(*(np.array(part, float) for part in zip(*found, strict=True)))
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import networkx as nx
 from nipype.pipeline import plugins
 from nipype.pipeline.engine import Node
-from threadpoolctl import threadpool_limits
 
+from lica_nipype.arrays import blas_threads
 from lica_nipype.plugins.nodes import describe_failure
 from lica_nipype.plugins.resources import allowed_cpus
 from lica_nipype.plugins.supervision import Supervised
@@ -41,7 +41,7 @@ class LinearPlugin(Supervised, plugins.LinearPlugin):
     def _observe(self, node: Node, status: str) -> None:
         if status == "start":
             self._current = node
-            threadpool_limits(min(node.n_procs, self.plugin_args.get("n_procs", allowed_cpus())))
+            blas_threads(min(node.n_procs, self.plugin_args.get("n_procs", allowed_cpus())))
         elif status == "end":
             self._left.remove_node(node)
         super()._observe(node, status)

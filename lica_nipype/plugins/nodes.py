@@ -10,8 +10,8 @@ from typing import Any
 
 from nipype.pipeline.engine import Node
 from nipype.pipeline.engine.nodes import NodeExecutionError
-from threadpoolctl import threadpool_limits
 
+from lica_nipype.arrays import blas_threads
 from lica_nipype.errors import InputError, explained
 from lica_nipype.plugins.failures import Failure
 from lica_nipype.progress import log
@@ -26,7 +26,7 @@ def run_node(node: Node, threads: int, updatehash: bool) -> Failure | None:
     """Run a node on at most `threads` threads. Return its failure, if it has one."""
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))
     try:
-        with explained(node.base_dir), threadpool_limits(threads):
+        with explained(node.base_dir), blas_threads(threads):
             node.run(updatehash=updatehash)
     except Exception as error:
         return describe_failure(node, error)

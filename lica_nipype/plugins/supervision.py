@@ -9,8 +9,8 @@ from typing import Any
 
 from nipype.pipeline.engine import Node
 from nipype.pipeline.plugins.base import PluginBase
-from threadpoolctl import threadpool_limits
 
+from lica_nipype.arrays import blas_threads
 from lica_nipype.errors import Problems
 from lica_nipype.plugins.failures import Failure, as_error
 from lica_nipype.plugins.nodes import describe_failure
@@ -65,7 +65,7 @@ class Supervised(PluginBase):
         """The stages that have been announced. A node names its own in `plugin_args`."""
         self._progress = _progress_by_node(graph)
         # Nodes that run in this process may share a login node with other people.
-        with Interruptions() as self._interruptions, threadpool_limits(1):
+        with Interruptions() as self._interruptions, blas_threads(1):
             try:
                 self._run_graph(graph, config, updatehash)
             except _Stop:

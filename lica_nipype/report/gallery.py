@@ -12,7 +12,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from PIL import Image
 
-from lica_nipype.figures.style import as_print, as_svg
+from lica_nipype.figures.style import as_print, as_svg, styling
 from lica_nipype.figures.vector import VectorSheet, as_uri, drawing_directly
 from lica_nipype.processes import forked_results
 from lica_nipype.progress import track
@@ -75,6 +75,7 @@ class Gallery:
         self._wanted.append((Shown(), partial(_render, partial(draw, *arguments), name, as_png)))
         return self._wanted[-1][0]
 
+    @styling()
     def draw(self) -> None:
         """Draw every figure that was asked for."""
         results = forked_results([job for _, job in self._wanted])

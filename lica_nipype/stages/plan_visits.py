@@ -19,7 +19,7 @@ from lica_nipype.stages.denoise import RunInput, Smoothing
 from lica_nipype.stages.reduce import visit_record
 from lica_nipype.store.reductions import Storage, StoredReduction, VisitRecord, stored_in
 
-_VISITS_FOR_A_PROCESS = 100
+_VISITS_FOR_A_PROCESS = 20
 
 
 @dataclass(frozen=True)

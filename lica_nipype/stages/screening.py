@@ -45,7 +45,8 @@ def screen_volumes(
     """Censor a run's bad volumes, and record its signature and what its values show."""
     record, old = run.build()
     record, voxels = replace(record, signature=signature(series)), _sample(mask.size)
-    pairs = np.array([series.take(own, axis=1)[old.kept] for own in (voxels, voxels + 1)])
+    both = series.take(np.column_stack([voxels, voxels + 1]), axis=1)  # in one pass over memory
+    pairs = np.ascontiguousarray(both[old.kept].transpose(2, 0, 1))
     finite = np.abs(pairs) < 1e15  # Larger values would overflow when they are squared.
     pairs[~finite] = 0
     if (has_data := pairs.any(axis=1).all(axis=0)).sum() < 2:

@@ -1,14 +1,12 @@
 """A contrast's clusters, as a table and as a map of their numbers."""
 
 from collections.abc import Callable
-from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from lica_nipype.arrays import FloatArray, IntArray, Stack
+from lica_nipype.arrays import FloatArray, IntArray, Stack, parallel_map
 from lica_nipype.model.geometry import Geometry
-from lica_nipype.model.variances import voxel_blocks
 from lica_nipype.settings import Testing
 from lica_nipype.stats.design.contrasts import Contrast
 from lica_nipype.stats.models.families import Family
@@ -88,13 +86,9 @@ def cluster_family(
 
 def _values_at(maps: Stack, components: IntArray, voxels: IntArray) -> FloatArray:
     """Return each scan's values (scans, n) at n voxels, each in its own component."""
-    values = np.empty((maps.shape[0], len(voxels)), np.float32)
-    for component, block in product(np.unique(components).tolist(), voxel_blocks(maps)):
-        own = (components == component) & (voxels >= block.start) & (voxels < block.stop)
-        if own.any():
-            first, last = int(voxels[own].min()), int(voxels[own].max())
-            values[:, own] = maps[:, component, first : last + 1][:, voxels[own] - first]
-    return values
+    scans = range(maps.shape[0] * bool(len(voxels)))
+    values = list(parallel_map(lambda scan: maps[scan][components, voxels], scans))
+    return np.array(values, np.float32).reshape(maps.shape[0], len(voxels))
 
 
 def cluster_names(contrast: str, table: pd.DataFrame) -> list[str]:
