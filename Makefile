@@ -52,7 +52,7 @@ pictures: demo $(VENV)/.tools ## draw the manual's pictures, from the demo
 	$(BIN)/python -m benchmarks.pictures
 
 bench: $(VENV)/.tools ## measure speed and memory
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.speed whole
 
 paper: $(VENV)/.tools ## repeat the paper's simulation studies
 	$(BIN)/python -m benchmarks.paper

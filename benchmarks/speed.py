@@ -1,28 +1,37 @@
 """The default command beside the peer, each stage beside its floor, and CIFTI beside volumes.
 
-python -m benchmarks.speed [whole] [cifti]
+python -m benchmarks.speed [whole] [long] [cifti]
 
-Contenders take turns on the same files and two cores. Each figure is the median of three.
+Contenders take turns on the same files and two cores. Each figure is the median of three, but for
+`long`, whose peer takes a quarter of an hour.
 """
 
 import os
-import shutil
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
-from isal import igzip
+from zlib_ng import gzip_ng
 
 from benchmarks.studies import SCRATCH, show
-from benchmarks.timing import LICA, PLAIN, forecast, gigabytes_in, measure, megabytes, simulated
+from benchmarks.timing import (
+    LICA,
+    MAPS_ALONE,
+    OUT,
+    afresh,
+    bold_of,
+    command_for,
+    long_runs,
+    measure,
+    megabytes,
+    simulated,
+)
 from lica_nipype import load_results
 from lica_nipype.arrays import parallel_each, threads
-from lica_nipype.stats.checks.verdicts import MOTION, VOLUMES, Checks
-from lica_nipype.stats.design.standard import standard_contrasts
+from lica_nipype.model.patches import patches_of
 
-OUT, WORK = SCRATCH / "out", SCRATCH / "work"
 STAGES = {
     "start-up and checks": "Reference levels",
     "denoise and reduce": ".gather",
@@ -32,19 +41,6 @@ STAGES = {
     "report": "group_wf.report",
 }
 Q, REPEATS = 14, 3
-
-
-def default(data, *options):
-    return [*LICA, data, OUT, "group", "-n", Q, "--formula", "group", "-w", WORK, "-v", *options]
-
-
-def afresh(command, inputs=()):
-    """Time a command with its `inputs` in the page cache, and no earlier run's writes pending."""
-    for folder in (OUT, WORK):
-        shutil.rmtree(folder, ignore_errors=True)
-    os.sync()
-    reading(inputs)
-    return measure(command)
 
 
 def seconds(function):
@@ -57,7 +53,7 @@ def reading(paths):
     """The time to decompress files, on two threads."""
 
     def inflate(path):
-        with igzip.open(path) as stream:
+        with gzip_ng.open(path) as stream:
             while stream.read(2**17):
                 pass
 
@@ -73,69 +69,78 @@ def products(rows, inner, columns, count):
     return once / 400 * count * columns / 512
 
 
+def copying(paths):
+    """The time to write these files' bytes anew."""
+    contents, target = [path.read_bytes() for path in paths], SCRATCH / "copy"
+    with target.open("wb") as file:
+        taken = seconds(lambda: file.writelines(contents))
+    target.unlink()
+    return taken
+
+
+def importing(modules):
+    return measure([sys.executable, "-c", f"import {modules}"]).seconds
+
+
 def floors(inputs):
-    """What each stage cannot avoid: its reading, or its least matrix products."""
+    """What each stage cannot avoid: its imports, reading and writing, and its least products."""
     results, stored = load_results(OUT), list(OUT.glob("sub-*/*/func/*PCA_components.nii.gz"))
     n_scans, q, n_voxels = results._stored.fit.unmixed.shape
-    sweeps = results.description["Convergence"]["Iterations"]
-    return {
-        "denoise and reduce": reading(inputs),
-        "whiten, start and align": reading(stored)
-        + products(q, 2 * q, n_voxels, 2 * sweeps * n_scans),
-        "estimate, write visits": products(q, 2 * q, n_voxels, n_scans),
-    }
-
-
-def checks():
-    """The verdicts' time if every family of every contrast had ten findings."""
-    model = load_results(OUT)._analysis.model
-    rng, n_scans = np.random.default_rng(0), len(model.design.rows)
-    judge = Checks(model.design, {MOTION: rng.random(n_scans), VOLUMES: rng.random(n_scans)}).judge
-    values, contrasts = (
-        dict(enumerate(rng.normal(size=(10, n_scans)))),
-        standard_contrasts(model.design),
+    sweeps, n_contrasts = results.description["Convergence"]["Iterations"], len(results.contrasts)
+    n_patches = patches_of(results._stored.mask.geometry).weights.shape[0]
+    visits = [*OUT.glob("sub-*/*/func/*lica_components.nii.gz"), *OUT.glob("tpl*/*/*unmixed.npy")]
+    n_people = results.design.participant_id.nunique()
+    least = (
+        importing("bids, nibabel, nipype, pandas, scipy.ndimage"),
+        reading(inputs),
+        reading(stored) + products(q, 2 * q, n_voxels, 2 * sweeps * n_scans),
+        products(q, 2 * q, n_voxels, n_scans) + copying(visits),
+        products(n_people, n_scans, n_voxels, q * n_contrasts)
+        + products(1000, n_people, n_patches, 3 * q * n_contrasts)
+        + copying(OUT.glob("tpl*/*/*_statmap.nii.gz")),
+        importing("matplotlib.figure") - importing("numpy") + copying(OUT.glob("figures/*/*")),
     )
-    with threads(2):
-        return seconds(lambda: [judge(values, contrast) for contrast in 4 * contrasts])
+    return dict(zip(STAGES, least, strict=True))
+
+
+def beside_the_peer(data, repeats):
+    inputs, rows = bold_of(data), []
+    print(f"{len(inputs)} runs, {megabytes(inputs):.0f} MB")
+    peer = [sys.executable, "-m", "benchmarks.peer", data / "derivatives/fmriprep", OUT, "-n", Q]
+    for _ in range(repeats):
+        runs = {
+            "the peer": afresh(peer, inputs),
+            "maps alone": afresh(command_for(data, *MAPS_ALONE), inputs),
+        }
+        runs["the default run"] = run = afresh(command_for(data), inputs)
+        ends, least = [0, *map(run.when, STAGES.values())], floors(inputs)
+        for name, start, stop in zip(STAGES, ends, ends[1:], strict=False):
+            rows.append((name, stop - start, run.peak_gb(start, stop), least[name], None))
+        runs["a new contrast"] = measure(
+            command_for(data, "--contrast", "new: [session=2] - [session=1]")
+        )
+        for name, own in runs.items():
+            ratio = runs["the peer"].seconds / own.seconds
+            rows.append((name, own.seconds, own.peak_gb(), None, ratio))
+    table = pd.DataFrame(rows, columns=["run", "seconds", "peak GB", "floor", "times as fast"])
+    by_run = table.groupby("run", sort=False)
+    show("Medians", by_run.median().join(by_run["times as fast"].agg(["min", "max"])))
 
 
 def whole():
-    data, rows = simulated(3.0), []
-    inputs = sorted(data.glob("derivatives/fmriprep/sub-*/*/func/*_bold.nii.gz"))
-    print(f"{len(inputs)} scans, {megabytes(inputs):.0f} MB")
-    shutil.rmtree(OUT, ignore_errors=True)
-    print(forecast(default(data)))
-    peer = [sys.executable, "-m", "benchmarks.peer", data / "derivatives/fmriprep", OUT, "-n", Q]
-    for _ in range(REPEATS):
-        runs = {
-            "the peer": afresh(peer, inputs),
-            "maps alone": afresh(default(data, *PLAIN), inputs),
-        }
-        runs["the default run"] = run = afresh(default(data), inputs)
-        print(
-            f"Disk: {gigabytes_in(OUT):.2f} GB. The checks, at most: {checks():.2f} s", flush=True
-        )
-        ends, least = [0, *map(run.when, STAGES.values())], floors(inputs)
-        for name, start, stop in zip(STAGES, ends, ends[1:], strict=False):
-            rows.append((name, stop - start, run.peak_gb(start, stop), least.get(name)))
-        runs["a new contrast"] = measure(
-            default(data, "--contrast", "new: [session=2] - [session=1]")
-        )
-        rows += [(name, run.seconds, run.peak_gb(), None) for name, run in runs.items()]
-    table = pd.DataFrame(rows, columns=["run", "seconds", "peak GB", "floor"])
-    table = table.groupby("run", sort=False).median()
-    show(
-        "48 scans",
-        table.assign(times_as_fast=table.seconds["the peer"] / table.seconds[list(runs)]),
-    )
+    beside_the_peer(simulated(3.0), REPEATS)
     print(f"--help: {min(measure([*LICA, '--help']).seconds for _ in range(3)):.2f} s")
+
+
+def long():
+    beside_the_peer(long_runs(), 1)
 
 
 def cifti():
     """Voxels of 2.745 mm give about as many as there are grayordinates."""
     commands = {
-        "volumes": default(simulated(2.745, 8)),
-        "CIFTI": default(simulated(2, 8, "cifti"), "--file-format", "cifti"),
+        "volumes": command_for(simulated(2.745, 8)),
+        "CIFTI": command_for(simulated(2, 8, "cifti"), "--file-format", "cifti"),
     }
     commands["CIFTI, --smoothing 6"] = [*commands["CIFTI"], "--smoothing", 6]
     rows = []
@@ -148,6 +153,6 @@ def cifti():
 
 if __name__ == "__main__":
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
-    parts = {part.__name__: part for part in (whole, cifti)}
+    parts = {part.__name__: part for part in (whole, long, cifti)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import threading
@@ -14,7 +15,9 @@ from benchmarks.studies import SCRATCH
 from lica_nipype.simulate import simulate, write_study
 
 LICA = [sys.executable, "-m", "lica_nipype"]
-PLAIN = ["-n", 14, "--formula", "group", "--n-permutations", 0, "--no-report"]
+OUT, WORK = SCRATCH / "out", SCRATCH / "work"
+MAPS_ALONE = ["--n-permutations", 0, "--no-report"]
+PLAIN = ["-n", 14, "--formula", "group", *MAPS_ALONE]
 
 
 @dataclass
@@ -40,7 +43,7 @@ def _memory_gb(process):
     return total / 2**30
 
 
-def measure(command, interval=0.25):
+def measure(command, interval=0.1):
     found, before, start = Measured(), os.times(), time.perf_counter()
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with psutil.Popen(list(map(str, command)), **pipes) as process:
@@ -88,9 +91,11 @@ def forecast(command):
     return {"expected s": seconds, "expected GB": float(memory), "expected disk": float(disk)}
 
 
-def simulated(voxel_size, n_subjects=16, file_format="nifti"):
+def simulated(voxel_size, n_subjects=16, file_format="nifti", **changes):
     """Two groups at three visits of 140 volumes, with 14 networks. Kept for the next run."""
-    folder = SCRATCH / f"study-{n_subjects}-{voxel_size:g}mm{'-cifti' * (file_format == 'cifti')}"
+    labels = [f"{name[2:]}{value}" for name, value in changes.items() if name.startswith("n_")]
+    labels += ["cifti"] * (file_format == "cifti")
+    folder = SCRATCH / "-".join([f"study-{n_subjects}-{voxel_size:g}mm", *labels])
     if not folder.exists():
         options = {
             "n_networks": 14,
@@ -100,7 +105,30 @@ def simulated(voxel_size, n_subjects=16, file_format="nifti"):
             "dummy_scans": 4,
             "file_format": file_format,
         }
-        write_study(
-            simulate(n_subjects=n_subjects, voxel_size=voxel_size, **options), folder, n_threads=2
-        )
+        study = simulate(n_subjects=n_subjects, voxel_size=voxel_size, **options | changes)
+        write_study(study, folder, n_threads=2)
     return folder
+
+
+def long_runs():
+    """Eight people at two visits, each of two runs of 400 volumes at 2 mm."""
+    return simulated(2, 8, n_visits=2, n_runs=2, n_volumes=400, repetition_time=0.8)
+
+
+def afresh(command, inputs=()):
+    """Time a command with its `inputs` in the page cache, and no earlier run's writes pending."""
+    for folder in (OUT, WORK):
+        shutil.rmtree(folder, ignore_errors=True)
+    os.sync()
+    for path in inputs:
+        path.read_bytes()
+    return measure(command)
+
+
+def bold_of(study):
+    return sorted(study.glob("derivatives/fmriprep/sub-*/*/func/*_bold*.nii*"))
+
+
+def command_for(study, *options, level="group"):
+    """The default run at q = 14. Later `options` win."""
+    return [*LICA, study, OUT, level, "-n", 14, "--formula", "group", "-w", WORK, "-v", *options]

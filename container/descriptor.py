@@ -52,7 +52,7 @@ def descriptor() -> dict[str, Any]:
     inputs = [
         _input(action)
         for action in parser._actions
-        if action.help != argparse.SUPPRESS and action.dest not in ("help", "version")
+        if action.help != argparse.SUPPRESS and action.dest not in ("help", "help_all", "version")
     ]
     return {
         "name": parser.prog,

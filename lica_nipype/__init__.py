@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from lica_nipype.estimator import LongitudinalICA
     from lica_nipype.results import load_results
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 __all__ = ["InputError", "LicaWarning", "LongitudinalICA", "load_results"]
 
 # Resolved on first use, so that `lica-nipype --help` does not wait for NumPy.

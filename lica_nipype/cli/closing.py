@@ -35,7 +35,7 @@ def _findings(analysis: Analysis) -> Iterator[str]:
             yield _item(f"{first.sentence} {first.verdict}{more}", f"{number}.")
         if len(places) > _MOST_PLACES:
             yield _item(f"The report has {count(len(places) - _MOST_PLACES, 'more place')}.", "-")
-    elif analysis.has_p_study and (bounds := summary.ruled_out(analysis)):
+    elif analysis.has_p_study and (bounds := summary.ruled_out(analysis, analysis.naming().names)):
         yield _item(bounds, "-")
     if n_exploratory := summary.count_exploratory(analysis):
         yield _item(

@@ -8,7 +8,7 @@ import shutil
 import sys
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +35,7 @@ from lica_nipype.plugins.resources import (
 )
 from lica_nipype.progress import log
 from lica_nipype.settings import SETTINGS, Fitting, Settings, Testing
+from lica_nipype.stages.allotment import Allotment
 from lica_nipype.stages.plan import Plan, make_plan
 from lica_nipype.stages.report import write_report
 from lica_nipype.store.dataset import check_writable, describe
@@ -43,7 +44,6 @@ from lica_nipype.store.names import HIDDEN, log_file, report_file
 from lica_nipype.workflows.nodes import settings_from
 from lica_nipype.workflows.study import study_graph
 
-_MOST_THREADS = 8
 _SLURM_THREADS = 4
 # The inputs can be checked without these options, since they matter only after the reduction.
 _AFTER_READING = {*Fitting.declared(), *Testing.declared()} - {"n_components", "voxel_scale"}
@@ -54,6 +54,17 @@ class Resources:
     execution: Execution
     n_threads: int
     memory_gb: float | None
+    n_cpus: int | None = None
+    """The cores that steps share, if they run side by side on this computer."""
+
+    def allot(self, plan: Plan) -> Allotment:
+        return Allotment(plan, self.n_threads, self.memory_gb, self.n_cpus)
+
+    def execution_of(self, allotment: Allotment) -> Execution:
+        """Return the plugin's settings. On this computer, the steps share what is left for them."""
+        if self.n_cpus is None:
+            return self.execution
+        return replace(self.execution, nprocs=allotment.n_cpus, mem_gb=allotment.room_gb)
 
 
 def _resources(options: dict[str, Any]) -> Resources:
@@ -72,10 +83,13 @@ def _resources(options: dict[str, Any]) -> Resources:
     if threads is not None and (type(threads) is not int or threads < 1):
         problems.add(f"--omp-nthreads is {threads!r}: give a whole number above 0.")
     problems.raise_any()
+    memory = memory or execution.plugin_args.get("memory_gb")
     if execution.uses_slurm:
         return Resources(execution, threads or execution.nprocs or _SLURM_THREADS, memory)
+    memory = memory or 0.9 * allowed_memory_gb()
     cpus = execution.nprocs or execution.plugin_args.get("n_procs") or allowed_cpus()
-    return Resources(execution, min(threads or _MOST_THREADS, cpus), memory or allowed_memory_gb())
+    shared = cpus if execution.plugin == "MultiProc" else None
+    return Resources(execution, min(threads or cpus, cpus), memory, shared)
 
 
 def _settings(options: dict[str, Any], problems: Problems) -> Settings:
@@ -120,12 +134,14 @@ def run(arguments: argparse.Namespace, kept: Messages) -> None:
             work_dir = _default_work_dir(work_dir, plan, bids_dir)
         check_writable(work_dir, "--work-dir", [bids_dir, *filter(None, [plan.source])])
     problems.raise_any()
+    with collect_warnings():
+        (allotment := resources.allot(plan)).check(is_given="mem" in options)
     if not plan.visits:  # One task of a job array, whose person is excluded.
         log.info("Every selected run is excluded, so there is nothing to do")
     elif is_dry_run:
-        print(overview.whole(plan, resources.n_threads, resources.memory_gb))
+        print(overview.whole(allotment))
     else:
-        _execute(plan, bids_dir, resources, work_dir, options, kept)
+        _execute(allotment, bids_dir, resources, work_dir, options, kept)
 
 
 def _default_work_dir(usual: Path, plan: Plan, bids_dir: Path) -> Path:
@@ -147,13 +163,14 @@ def _run_name(plan: Plan) -> str:
 
 
 def _execute(
-    plan: Plan,
+    allotment: Allotment,
     bids_dir: Path,
     resources: Resources,
     work_dir: Path,
     options: dict[str, Any],
     kept: Messages,
 ) -> None:
+    plan = allotment.plan
     root, desc, name = plan.output_dir, plan.settings.outputs.desc, _run_name(plan)
     started = time.monotonic()
     log.info(f"lica-nipype {__version__}")
@@ -169,8 +186,8 @@ def _execute(
     with locked(root, f"group-{desc}" if plan.level == "group" else name) as waited:
         if waited:  # The other run has changed what is stored.
             with collect_warnings():
-                plan = make_plan(bids_dir, root, plan.level, plan.settings)
-        workflow = study_graph(name, plan, resources.n_threads, resources.memory_gb)
+                allotment = resources.allot(make_plan(bids_dir, root, plan.level, plan.settings))
+        workflow = study_graph(name, allotment)
         workflow.base_dir = str(work_dir)
         if options.get("clean_workdir"):
             shutil.rmtree(work_dir / name, ignore_errors=True)
@@ -178,7 +195,7 @@ def _execute(
             graph = log_file(root, desc, "graph.dot")
             workflow.write_hierarchical_dotfile(str(graph), colored=True)
             log.info(f"The graph is {graph}; Graphviz's `dot -Tsvg` draws it")
-        run_workflow(workflow, resources.execution, root / "logs")
+        run_workflow(workflow, resources.execution_of(allotment), root / "logs")
         if plan.level == "group":
             log.info(closing_lines(root, desc))
         # Nobody would find a work folder that is hidden among the outputs.

@@ -21,11 +21,11 @@ _RUNNING = {
         aliases=("--nthreads", "--n-cpus", "--n_cpus"),
     ),
     "omp_nthreads": Option(
-        None, "threads for each group stage (default: --nprocs, at most 8)", "N", bounds=_COUNT
+        None, "the most threads for one step (default: --nprocs)", "N", bounds=_COUNT
     ),
     "mem": Option(
         None,
-        "the memory to use, such as 8G; a bare number is MB (default: what the job is allowed)",
+        "the most memory to use, as 8G or a number of MB (default: what the job is allowed)",
         "SIZE",
         aliases=("--mem-mb", "--mem_mb"),
     ),
@@ -46,9 +46,14 @@ _RUNNING = {
 GROUPS = {section.title: section.declared() for section in SECTIONS.values()} | {
     "Running": _RUNNING
 }
-"""Every option, under its heading in `--help`."""
+"""Every option, under its heading in `--help-all`."""
 GROUPS["Denoising"]["disable_bandpass_filter"] = Option(False, "keep all frequencies")
 GROUPS["Outputs"]["reports_only"] = Option(False, "only rebuild a finished analysis's report")
 del GROUPS["Tests"]["random_seed"]  # It is shown under Fitting.
 
 OPTIONS: dict[str, Option] = {k: v for group in GROUPS.values() for k, v in group.items()}
+EVERYDAY = (
+    *("formula", "covariates", "time", "contrast", "n_components", "derivatives"),
+    *("participant_label", "nuisance_regressors", "desc", "dry_run", "nprocs", "mem", "work_dir"),
+)
+"""The options that `--help` shows."""

@@ -1,13 +1,16 @@
 """Describing the plan: briefly before every run, and in full for --dry-run."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 
 from lica_nipype.declarations import AUTO
 from lica_nipype.inputs.ledger.accounts import ledger_counts
 from lica_nipype.inputs.ledger.entries import PERSON, VISIT, Cause, Entry
+from lica_nipype.model.order import MOST_COMPONENTS
 from lica_nipype.phrases import count, duration, some
-from lica_nipype.stages.forecast import USUAL_NETWORKS, Forecast
+from lica_nipype.stages.allotment import Allotment
+from lica_nipype.stages.forecast import Forecast
 from lica_nipype.stages.plan import Plan
 from lica_nipype.stages.sizing import GB
 from lica_nipype.stats.design.matrix import SESSION
@@ -112,28 +115,28 @@ def _design(plan: Plan) -> Iterator[str]:
         yield f"{len(design.clusters)} clusters by {formula.cluster_by}"
 
 
-def _needs(plan: Plan, n_threads: int, memory_gb: float | None) -> Iterator[str]:
-    forecast = Forecast(plan, n_threads, memory_gb)
-    yield f"time: about {duration(forecast.seconds)} on {count(n_threads, 'core')}"
-    yield f"memory: {forecast.memory / GB:.2f} GB"
-    work = f", and {forecast.work / GB:.2f} GB in the work folder" * bool(forecast.work)
-    yield f"disk: {forecast.outputs / GB:.3f} GB of outputs{work}"
-    if megabytes := round(1024 * forecast.each_cluster / GB, 1):
-        yield f"Each significant cluster adds {megabytes} MB to the table of values."
+def _needs(allotment: Allotment) -> Iterator[str]:
+    forecast, plan = Forecast(allotment), allotment.plan
+    cores = count(max(allotment.n_cpus, allotment.n_threads), "core")
+    yield f"time: about {duration(forecast.seconds)} on {cores}"
+    yield f"memory: {allotment.peak_gb:.2f} GB"
+    outputs, work = (math.ceil(1000 * x / GB) / 1000 for x in (forecast.outputs, forecast.work))
+    yield f"disk: {outputs:.3f} GB of outputs, and {work:.3f} GB in the work folder"
     if plan.variants:
         yield "Each variant adds up to as much time and disk again."
     if plan.settings.fitting.n_components == AUTO and plan.level == "group":
-        yield f"These assume {USUAL_NETWORKS} networks. Give -n for a closer estimate."
+        yield f"These allow for up to {MOST_COMPONENTS} networks. Give -n for a closer estimate."
 
 
-def whole(plan: Plan, n_threads: int, memory_gb: float | None) -> str:
+def whole(allotment: Allotment) -> str:
+    plan = allotment.plan
     ledger = plan.ledger
     sections = {"People by visit": _people_by_visit(plan), "Left out": _left_out(ledger)}
     sections["Ledger"] = _counts(ledger)
     if plan.study:
         sections["Design"] = _design(plan)
         sections["Contrasts"] = (f"{each.name}: {each.expression}" for each in plan.contrasts)
-    sections["Needs, as estimated"] = _needs(plan, n_threads, memory_gb)
+    sections["Needs, as estimated"] = _needs(allotment)
     lines = list(brief(plan))
     for title, section in sections.items():
         lines += ["", title, *(f"  {line}" for line in list(section) or ["none"])]

@@ -4,14 +4,14 @@ import argparse
 from typing import Any, NoReturn
 
 from lica_nipype import __version__
-from lica_nipype.cli.options import GROUPS
+from lica_nipype.cli.options import EVERYDAY, GROUPS, OPTIONS
 from lica_nipype.declarations import SURFACES, VARIATION, Option, flag, number
 from lica_nipype.errors import InputError
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. See lica-nipype --help.")
+        raise InputError(f"{message}. See lica-nipype --help, or --help-all.")
 
 
 def _add(group: Any, name: str, option: Option) -> None:
@@ -42,14 +42,23 @@ def _add(group: Any, name: str, option: Option) -> None:
         group.add_argument(*hidden, help=argparse.SUPPRESS, **details)
 
 
-def build_parser() -> argparse.ArgumentParser:
+class _ShortHelp(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        build_parser(is_short=True).print_help()
+        parser.exit()
+
+
+def build_parser(is_short: bool = False) -> argparse.ArgumentParser:
+    """Return the parser. One that `is_short` has only the options that most users need."""
     parser = _Parser(
         prog="lica-nipype",
         usage="lica-nipype BIDS_DIR OUTPUT_DIR {participant,group} [options]",
         description="Longitudinal ICA of fMRIPrep output: brain networks, how they change over "
         "visits, and whether groups change differently.",
-        epilog="Exit status: 0 done, 1 the run failed, 2 the arguments or inputs were refused.",
+        epilog="--help-all lists the other options. " * is_short
+        + "Exit status: 0 done, 1 the run failed, 2 the arguments or inputs were refused.",
         allow_abbrev=False,
+        add_help=False,
     )
     parser.add_argument(
         "bids_dir",
@@ -63,6 +72,10 @@ def build_parser() -> argparse.ArgumentParser:
         help="participant denoises and reduces each visit. group does the same for any visit that "
         "still needs it, and then fits, tests and reports",
     )
+    parser.add_argument(
+        "-h", "--help", action=_ShortHelp, nargs=0, help="show the options that most users need"
+    )
+    parser.add_argument("--help-all", action="help", help="show every option")
     parser.add_argument("--version", action="version", version=f"lica-nipype {__version__}")
     parser.add_argument(
         "-v",
@@ -71,7 +84,8 @@ def build_parser() -> argparse.ArgumentParser:
         default=0,
         help="print each step as it ends, and tracebacks",
     )
-    for title, options in GROUPS.items():
+    everyday = {"Common options": {name: OPTIONS[name] for name in EVERYDAY}}
+    for title, options in (everyday if is_short else GROUPS).items():
         group = parser.add_argument_group(title)
         for name, option in options.items():
             _add(group, name, option)

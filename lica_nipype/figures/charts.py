@@ -201,7 +201,9 @@ def plot_connectivity(
     limit = max(float(np.abs(np.nan_to_num(lower)).max()), 0.3 if table is None else 4)
     limit, left = look().vmax or limit, min(1.65, 0.33 * look().inches)
     side = min(4.6, max(0.24 * (q - 1), 1.5), look().inches - left - 0.75)
-    (page := Page(max(side, 1.5) + 0.85)).add_title(title)
+    if look().width is look().ax is None:  # Many networks need a larger figure, for their labels.
+        side = max(side, 0.1 * (q - 1))
+    (page := Page(max(side, 1.5) + 0.85, max(look().inches, left + side + 0.75))).add_title(title)
     axes = page.add_panel(left, 0.38, side, side)
     edges, shown, cmap = np.arange(q) - 0.5, np.ma.masked_invalid(lower), look().cmap or "RdBu_r"
     mesh = axes.pcolormesh(edges, edges + 1, shown, cmap=cmap, vmin=-limit, vmax=limit)

@@ -3,7 +3,7 @@
 Which vertex each pixel shows is worked out once, so that drawing a map is only a look-up.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,11 @@ def _vertex_normals(mesh: Mesh) -> FloatArray:
     return sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-30) * (2 * outward - 1)
 
 
+def _light(normals: FloatArray) -> FloatArray:
+    """Return how brightly a light along the first axis falls on a surface."""
+    return 0.68 + 0.32 * np.abs(normals[..., 0])
+
+
 def _nearest_vertices(mesh: Mesh, side: int) -> IntArray:
     """Return the vertex that each pixel shows, or -1, seen from the left (-1) or the right (1)."""
     flat = mesh.points[:, 1:] * (side, -1)
@@ -74,6 +79,7 @@ class CortexViews:
         self._columns = np.full((2 * _HEIGHT, 2 * _WIDTH), -1)
         """The grayordinate that each pixel shows. Lateral views are above medial ones."""
         self._grey, self._light = np.full((2, *self._columns.shape), [[[255.0]], [[1.0]]])
+        self._hemispheres: list[tuple[int, Mesh, IntArray, FloatArray]] = []
         for place, name in enumerate(CORTICES):
             if name in axis.nvertices:
                 of_vertex = np.full(axis.nvertices[name], -1)
@@ -100,12 +106,32 @@ class CortexViews:
         normals = _vertex_normals(inflated)
         height = np.vecdot(mesh.points - inflated.points, normals)
         grey = 205 + 22 * np.tanh((height - np.median(height)) / max(height.std(), 1e-6))
+        self._hemispheres.append((place, inflated, of_vertex, grey))
         for row, side in enumerate((2 * place - 1, 1 - 2 * place)):
             seen = _nearest_vertices(inflated, side)
             tile = np.s_[row * _HEIGHT : (row + 1) * _HEIGHT, place * _WIDTH : (place + 1) * _WIDTH]
             self._columns[tile] = np.where(seen < 0, -1, of_vertex[seen])
             self._grey[tile] = np.where(seen < 0, 255, grey[seen])
-            self._light[tile] = np.where(seen < 0, 1, 0.68 + 0.32 * np.abs(normals[seen, 0]))
+            self._light[tile] = np.where(seen < 0, 1, _light(normals[seen]))
+
+    @property
+    def subcortex(self) -> tuple[Slicer, IntArray] | None:
+        """What slices the subcortex, and where a map holds each of its voxels."""
+        return (self._slicer, self._deep) if self._slicer else None
+
+    def all_round(self) -> Iterator[tuple[str, IntArray, IntArray]]:
+        """Yield each hemisphere's side, and the grayordinate (or -1) and grey level of each pixel.
+
+        It is seen from the side and the middle and, below those, from above and below.
+        """
+        for place, mesh, of_vertex, grey in self._hemispheres:
+            views, turned = [], Mesh(mesh.points[:, ::-1] * (1, 1, -1), mesh.triangles)
+            for own, sides in ((mesh, (2 * place - 1, 1 - 2 * place)), (turned, (1, -1))):
+                seen = np.hstack([_nearest_vertices(own, side) for side in sides])
+                level = (grey * _light(_vertex_normals(own))).astype(int)
+                views.append(np.where(seen < 0, [[[-1]], [[255]]], [of_vertex[seen], level[seen]]))
+            columns, levels = np.concatenate(views, axis=1)
+            yield ("left", "right")[place], columns, levels
 
     def fullest(self, values: FloatArray, low: float) -> list[int]:
         return self._slicer.fullest(values[self._deep], low) if self._slicer else []

@@ -15,7 +15,7 @@ from lica_nipype.errors import InputError, Problems
 
 WIDTH = 7.2
 """The width of a figure in inches, which is two columns of a journal."""
-_NARROWEST, _WIDEST = 3.0, 50.0
+NARROWEST, _WIDEST = 3.0, 50.0
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#b8a900")
 
@@ -42,8 +42,8 @@ class Look:
         problems, colours = Problems(), self.colors if isinstance(self.colors, list | tuple) else ()
         rules = {
             "width": (
-                _are_numbers(self.width, (), _NARROWEST, _WIDEST) and self.ax is None,
-                f"{_NARROWEST:g} to {_WIDEST:g} inches, or `ax`, but not both",
+                _are_numbers(self.width, (), NARROWEST, _WIDEST) and self.ax is None,
+                f"{NARROWEST:g} to {_WIDEST:g} inches, or `ax`, but not both",
             ),
             "ax": (isinstance(self.ax, Axes), "one Matplotlib Axes"),
             "threshold": (_are_numbers(self.threshold, (), 0), "a number that is 0 or more"),
@@ -65,7 +65,7 @@ class Look:
         """The width to lay the figure out for. In a narrower `ax`, the layout is scaled down."""
         if self.ax is None:
             return self.width or WIDTH
-        return max(self.ax.bbox.width / self.ax.figure.dpi, _NARROWEST)
+        return max(self.ax.bbox.width / self.ax.figure.dpi, NARROWEST)
 
     def colour(self, group: int) -> Any:
         return (*(self.colors or ()), *_COLOURS[len(self.colors or ()) :])[group]

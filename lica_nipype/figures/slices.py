@@ -72,7 +72,7 @@ class Slicer:
     def __init__(self, mask: Mask, background: Background) -> None:
         grid = mask.grid
         assert isinstance(grid, VolumeGrid)
-        self._mask, self._grid, self.background = mask, grid, background
+        self.mask, self.grid, self.background = mask, grid, background
         self.source = background.source
         self._turn = nib.io_orientation(grid.affine)
         self.affine = grid.affine @ nib.orientations.inv_ornt_aff(self._turn, grid.shape)
@@ -100,7 +100,7 @@ class Slicer:
 
     def _volume(self, values: FloatArray) -> FloatArray:
         """Return a map (voxels,) as a 3D array in RAS orientation."""
-        box = self._grid.box(self._mask.spread(values)).T
+        box = self.grid.box(self.mask.spread(values)).T
         return nib.apply_orientation(box, self._turn)
 
     def fullest(self, values: FloatArray, low: float) -> list[int]:

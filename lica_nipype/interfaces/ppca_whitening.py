@@ -19,7 +19,7 @@ from lica_nipype.settings import Fitting
 from lica_nipype.stages.denoise import RunInput
 from lica_nipype.stages.project import Projector, by_person
 from lica_nipype.stages.reduce import reduce_visit
-from lica_nipype.stages.sizing import stack_budget
+from lica_nipype.stages.sizing import runs_budget
 from lica_nipype.store.keys import key_of
 from lica_nipype.store.operators import PlannedRun
 from lica_nipype.store.reductions import Storage, StoredReduction
@@ -102,7 +102,7 @@ class PPCAWhitening(RunInterface):
         earlier = [StoredReduction.open(Path(x)) for x in self._given("stored_files", [])]
         if not (earlier or self.inputs.bold_files):
             raise InputError("PPCAWhitening has no runs. Give bold_files.")
-        scratch = Scratch(folder, stack_budget(self._given("memory_gb")))
+        scratch = Scratch(folder, runs_budget(self._given("memory_gb")))
         stored = [
             reduce_visit(runs, self._smoothing(runs[0].bold), storage, scratch)
             for runs in self._visits()

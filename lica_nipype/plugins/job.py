@@ -14,6 +14,7 @@ from typing import Any
 from nipype.utils.filemanip import loadpkl
 
 from lica_nipype.plugins.failures import Failure
+from lica_nipype.plugins.heap import reuse_freed_memory
 from lica_nipype.plugins.nodes import forward_records, quiet_nipype, replay_record, run_node
 from lica_nipype.plugins.resources import allowed_cpus
 from lica_nipype.progress import log
@@ -68,6 +69,7 @@ def main() -> None:
     forward_records(records.append)
     log.addHandler(logging.StreamHandler())
     log.setLevel(int(level))
+    reuse_freed_memory()
     with quiet_nipype():
         task = loadpkl(pickled)
         node = task["node"]

@@ -39,7 +39,9 @@ _PLOTS = {"maps": plots.plot_contrast, "connectivity": plots.plot_connectivity}
 Row = dict[str, Any]
 
 
-def _rows(context: Context, findings: pd.DataFrame, judged: Thresholded) -> dict[str, Any]:
+def _rows(
+    context: Context, findings: pd.DataFrame, judged: Thresholded, viewer: Viewer | None
+) -> dict[str, Any]:
     """Return each measure's significant rows or, if it has none, its strongest rows."""
     own = findings[findings["contrast"] == judged.result.name]
     p_study = dict(zip(own["name"], own["p_study"], strict=True))
@@ -60,10 +62,13 @@ def _rows(context: Context, findings: pd.DataFrame, judged: Thresholded) -> dict
         table["anatomy"] = table["anatomy"].astype(object).fillna("") if "anatomy" in table else ""
         passing = judged.passing(table)
         shown = passing if len(passing) else table.sort_values("p")[:_ROWS_IF_NOTHING]
+        rows = shown[:MOST_ROWS].to_dict("records")
+        for row in rows if measure in ("region", "cluster") else ():
+            row["link"] = viewer and viewer.link(judged.result, row, bool(len(passing)))
         found[measure] = {
             "kind": KINDS[measure],
             "count": len(passing),
-            "rows": shown[:MOST_ROWS].to_dict("records"),
+            "rows": rows,
             "passing": passing.to_dict("records"),
         }
     return found
@@ -84,7 +89,7 @@ def tests(context: Context, show: Gallery, viewer: Viewer | None) -> list[Row]:
     for summary in context.description.contrasts:
         result = read_contrast(summary, context.analysis)
         judged = Thresholded(result)
-        counts, tables = judged.significant.sum(axis=1), _rows(context, findings, judged)
+        counts, tables = judged.significant.sum(axis=1), _rows(context, findings, judged, viewer)
         passing = [row for table in tables.values() for row in table["passing"]]
         in_networks = np.array(summary["SignificantFDR"])[~context.is_artefact]
         most_first, n_pairs = np.argsort(-counts, kind="stable"), tables["connectivity"]["count"]
@@ -106,8 +111,6 @@ def tests(context: Context, show: Gallery, viewer: Viewer | None) -> list[Row]:
             "tables": [x for x in tables.values() if x["rows"]],
         }
         found.append(test)
-        if viewer:
-            viewer.add(judged)
     return found
 
 
@@ -117,7 +120,7 @@ def strongest_first(tests: list[Row]) -> list[Row]:
     return sorted(rows, key=lambda row: (np.nan_to_num(row["p_study"], nan=1), row["p"]))
 
 
-def lead(context: Context, show: Gallery) -> dict[str, Any]:
+def lead(context: Context, show: Gallery, viewer: Viewer | None) -> dict[str, Any]:
     """Return the top of the page, and the same in a paragraph for a paper."""
     analysis = context.analysis
     places = findings_by_place(analysis, context.naming.names)
@@ -140,10 +143,15 @@ def lead(context: Context, show: Gallery) -> dict[str, Any]:
     for number, (own, listed) in enumerate(zip(places, shown, strict=False), start=1):
         name = f"finding-{number}_{own[0].row['name']}"
         figure = show(name, plots.plot_finding, context, own[0], as_png=True)
-        cards.append({"findings": listed, "count": len(own), "figure": figure, "file": name})
+        stacked = show.for_phones(plots.plot_finding, context, own[0])
+        cards.append({"findings": listed, "count": len(own), "figure": figure, "stacked": stacked})
     opening = [who_was_analysed(analysis), headline(analysis)]
     uneven = balance_and_flow(analysis)
-    bounds = ruled_out(analysis) if context.analysis.has_p_study and not places else ""
+    bounds = (
+        ruled_out(analysis, context.naming.names)
+        if context.analysis.has_p_study and not places
+        else ""
+    )
     text = [f"The analysis held {opening[0]}", *uneven, adjustments(analysis), opening[1], bounds]
     for own in places[:MOST_PLACES]:
         text += [own[0].sentence, own[0].verdict, remarks[own[0]]]
@@ -159,6 +167,7 @@ def lead(context: Context, show: Gallery) -> dict[str, Any]:
         "stated": stated,
         "cards": cards,
         "remarks": remarks,
+        "links": {x: viewer and viewer.link(x.result, x.row) for x in remarks},
         "forests": forests,
         "n_places": len(places),
         "paragraph": " ".join(filter(None, text)),

@@ -12,6 +12,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from PIL import Image
 
+from lica_nipype.figures.look import NARROWEST, looking
 from lica_nipype.figures.style import as_print, as_svg, styling
 from lica_nipype.figures.vector import VectorSheet, as_uri, drawing_directly
 from lica_nipype.processes import forked_results
@@ -27,6 +28,7 @@ _ESCAPES = {letter: f"%{ord(letter):02X}" for letter in '%#"<>&\n\t'}
 class Shown:
     """A figure embedded in the page, with its size in pixels. `Gallery.draw` fills it in."""
 
+    name: str | None
     source: str = ""
     """The image as a data URI."""
     width: int = 0
@@ -40,10 +42,8 @@ def _as_jpeg(found: re.Match[str]) -> str:
     return as_uri(image.convert("RGB"), True) if is_opaque else found[0]
 
 
-def _render(
-    draw: Callable[[], Figure], name: str | None, as_png: bool
-) -> tuple[Shown, dict[str, bytes]]:
-    """Return a figure for the page, with its slices as JPEG, and its lossless files by name."""
+def _render(draw: Callable[[], Figure], name: str | None, as_png: bool) -> dict[str, Any]:
+    """Return the fields of `Shown`, with slices as JPEG, and the lossless `files` by name."""
     with drawing_directly():
         figure: Figure | VectorSheet = draw()
     if isinstance(figure, VectorSheet):
@@ -58,30 +58,45 @@ def _render(
     width, height = (round(140 * inches) for inches in figure.get_size_inches())
     for letter, escaped in _ESCAPES.items():
         svg = svg.replace(letter, escaped)
-    return Shown(f"data:image/svg+xml,{svg}", width, height), files
+    return {"source": f"data:image/svg+xml,{svg}", "width": width, "height": height, "files": files}
 
 
 class Gallery:
-    """Gathers the page's figures, and then draws them side by side."""
+    """Gathers the page's figures and its other slow parts, and then makes them side by side."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._wanted: list[tuple[Shown, Callable[[], tuple[Shown, dict[str, bytes]]]]] = []
+        self._wanted: list[tuple[dict[str, Any], Callable[[], dict[str, Any]]]] = []
+
+    def defer(self, job: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        """Return an empty dictionary, which `draw` fills with what `job` returns."""
+        self._wanted.append(({}, job))
+        return self._wanted[-1][0]
 
     def __call__(
         self, name: str | None, draw: Callable[..., Figure], *arguments: Any, as_png: bool = False
     ) -> Shown:
         """Ask for the figure `draw(*arguments)`. Given a `name`, it is also saved in the folder."""
-        self._wanted.append((Shown(), partial(_render, partial(draw, *arguments), name, as_png)))
-        return self._wanted[-1][0]
+        job = partial(_render, partial(draw, *arguments), name, as_png)
+        self._wanted.append((vars(shown := Shown(name)), job))
+        return shown
+
+    def for_phones(self, draw: Callable[..., Figure], *arguments: Any) -> Shown:
+        """Ask for a figure that is laid out for a narrow screen."""
+
+        def narrow() -> Figure:
+            with looking({"width": NARROWEST}, ["width"]):
+                return draw(*arguments)
+
+        return self(None, narrow)
 
     @styling()
     def draw(self) -> None:
-        """Draw every figure that was asked for."""
+        """Make everything that was asked for."""
         results = forked_results([job for _, job in self._wanted])
-        drawn = track(results, len(self._wanted), "Drawing the report", "figures")
-        for (shown, _), (found, files) in zip(self._wanted, drawn, strict=True):
-            vars(shown).update(vars(found))
-            for name, content in files.items():
+        made = track(results, len(self._wanted), "Drawing the report", "figures")
+        for (target, _), found in zip(self._wanted, made, strict=True):
+            for name, content in found.pop("files", {}).items():
                 with atomic(self._folder / name) as temporary:
                     temporary.write_bytes(content)
+            target.update(found)

@@ -47,11 +47,11 @@ def _render(content: dict[str, Any]) -> str:
 
 def _content(context: Context, methods: Methods, show: Gallery) -> dict[str, Any]:
     """Ask for every figure, and return the template's variables."""
-    viewer = Viewer(context) if context.is_volume else None
+    viewer = Viewer(context, show) if context.can_draw else None
     has_pairs = len(context.networks) > 1
     tests, cards = findings.tests(context, show, viewer), sections.components(context, show)
     return {
-        "lead": findings.lead(context, show),
+        "lead": findings.lead(context, show, viewer),
         "study": context,
         "settings": context.description.settings,
         "labels": dict(zip(context.components, context.labels, strict=True)),
@@ -60,6 +60,8 @@ def _content(context: Context, methods: Methods, show: Gallery) -> dict[str, Any
         "most_people": charts.MOST_PEOPLE,
         "sample": sections.sample(context),
         "overview": show("components", map_figures.plot_components, context, context.networks),
+        "stacked_overview": context.can_draw
+        and show.for_phones(map_figures.plot_components, context, context.networks),
         "networks": [card for card in cards if not card["artefact"]],
         "artefacts": [card for card in cards if card["artefact"]],
         "scale_note": scale_note(context),
@@ -75,8 +77,7 @@ def _content(context: Context, methods: Methods, show: Gallery) -> dict[str, Any
         "individuals": sections.individuals(context),
         "most_rows": findings.MOST_ROWS,
         "quality": sections.quality(context, show),
-        "viewer": viewer and viewer.content(),
-        "viewer_floor": viewer and viewer.floor,
+        "viewer": viewer,
         "methods": methods,
     }
 
@@ -91,6 +92,7 @@ def build_report(analysis: Analysis, root: Path, reference_maps: str | None = No
         content = _content(context, methods, gallery)
         for along in (None, *context.curves):  # What figures share is computed before they part.
             context.trajectories(along)
+        _ = context.can_draw and context.slicer
         gallery.draw()
     write_text(log_file(root, desc, "CITATION.md"), methods.markdown())
     write_text(log_file(root, desc, "CITATION.bib"), methods.bibtex())

@@ -1,7 +1,8 @@
 """What an analysis found, in sentences, for the terminal, the report and a paper."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, starmap
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from lica_nipype.report.wording import (
 from lica_nipype.stats.design.power import PEOPLE_NEEDED
 from lica_nipype.stats.measures import KINDS
 from lica_nipype.stats.measures.base import Row
+from lica_nipype.stats.measures.regions import place_in_words
 from lica_nipype.stats.models.components import tested_components
 from lica_nipype.stats.significance import ALPHA
 
@@ -93,7 +95,7 @@ def balance_and_flow(analysis: Analysis) -> list[str]:
     return [*analysis.description.flow, *said.values()]
 
 
-def _unbounded(analysis: Analysis, result: ContrastResult) -> str:
+def _unbounded(analysis: Analysis, result: ContrastResult, networks: dict[str, str]) -> str:
     """Say what the intervals of a contrast's regions and strengths leave open."""
     model, regions = analysis.model, result.regions.dropna(subset="ci_low")
     names = list(compress(model.names, ~model.artefacts(analysis.testing)))
@@ -104,16 +106,17 @@ def _unbounded(analysis: Analysis, result: ContrastResult) -> str:
     lacking = inside[~inside.isin(regions["name"])].tolist()
     parts = [
         "connectivity",
-        f"networks that were not tested ({some(untested)})" * bool(untested),
-        f"places in networks without a tested region ({some(undivided)})" * bool(undivided),
-        f"regions that were not tested ({some(lacking)})" * bool(lacking),
+        f"networks that were not tested ({some(map(networks.get, untested))})" * bool(untested),
+        f"places in networks without a tested region ({some(map(networks.get, undivided))})"
+        * bool(undivided),
+        f"{count(len(lacking), 'region')} that could not be tested" * bool(lacking),
         "changes that fill no region" * bool(len(regions)),
     ]
     uncovered = listed(filter(None, parts))
     return f"Smaller effects remain possible, and these limits leave out {uncovered}."
 
 
-def ruled_out(analysis: Analysis) -> str:
+def ruled_out(analysis: Analysis, names: list[str | None]) -> str:
     """Say how large an effect the intervals exclude, for the contrast that says most of change."""
     design = analysis.study.design
 
@@ -125,22 +128,23 @@ def ruled_out(analysis: Analysis) -> str:
     if not sized:
         return ""
     result, parts = max(reversed(sized), key=rank), []
-    for table, units, noun in (
-        (result.regions, "of baseline", "region"),
-        (result.strength, "in log amplitude", "network's strength"),
+    for table, as_share, noun in (
+        (result.regions, np.asarray, "region"),
+        (result.strength, np.expm1, "network's strength"),
     ):
-        limits = result._of_networks(table)[["ci_low", "ci_high"]].dropna().abs().max(axis=1)
-        if len(limits):
-            sizes = limits.quantile([0.5, 1], "higher") * rescaling(result, design)
-            usual, widest = (
-                number(x, percent_format(x) if noun == "region" else ".2g") for x in sizes
-            )
+        ends = result._of_networks(table)[["ci_low", "ci_high"]].dropna().to_numpy(float)
+        if len(limits := np.abs(as_share(ends * rescaling(result, design))).max(axis=1)):
+            sizes = np.quantile(limits, [0.5, 1], method="higher")
+            usual, widest = (number(x, percent_format(x)) for x in sizes)
             parts.append(
-                f"In a typical {noun} they rule out more than {usual} {units}, and in the least "
-                f"certain one more than {widest}."
+                f"In a typical {noun} they rule out more than {usual}"
+                f"{' of baseline' * (noun == 'region')}, and in the least certain one more than "
+                f"{widest}."
             )
     opening = f"The 95% intervals limit the size of the {in_words(result, design, True)!r} effect."
-    return " ".join([opening, *parts, _unbounded(analysis, result)]) * bool(parts)
+    return " ".join(
+        [opening, *parts, _unbounded(analysis, result, _in_text(analysis, names))]
+    ) * bool(parts)
 
 
 def adjustments(analysis: Analysis) -> str:
@@ -167,10 +171,27 @@ def _place(analysis: Analysis, finding: Finding) -> tuple[str, ...]:
 
 
 def _in_text(analysis: Analysis, names: list[str | None]) -> dict[str, str]:
-    return {
-        component: f"the {name} network ({component})" if name else f"network {component}"
-        for component, name in zip(analysis.model.names, names, strict=True)
-    }
+    """Name each network in running text. Its number is given only if it has no name of its own."""
+
+    def words(number: int, name: str | None) -> str:
+        if not name:
+            return f"network {number}"
+        return f"the {name} network" + f" (component {number})" * (names.count(name) > 1)
+
+    return dict(zip(analysis.model.names, starmap(words, enumerate(names, 1)), strict=True))
+
+
+def _describer(analysis: Analysis, names: list[str | None]) -> Callable[[Row, ContrastResult], str]:
+    """Return a function that states a row of one of a contrast's tables."""
+    networks, design = _in_text(analysis, names), analysis.study.design
+    heights = dict(zip(analysis.model.names, analysis.population().max(axis=1), strict=True))
+    places = {x["name"]: place_in_words(x) for x in analysis.regions.to_dict("records")}
+
+    def describe(row: Row, result: ContrastResult) -> str:
+        known = {"height": heights[row["component"]], "partner": places.get(row.get("paired_with"))}
+        return sentence({**row, **known}, result, design, networks)
+
+    return describe
 
 
 def stated_tests(analysis: Analysis, names: list[str | None]) -> list[str]:
@@ -178,14 +199,16 @@ def stated_tests(analysis: Analysis, names: list[str | None]) -> list[str]:
 
     A mask of --test-region has one for each contrast: that of its strongest cluster.
     """
-    networks, stated, text = _in_text(analysis, names), analysis.testing.stated, []
+    if not (stated := analysis.testing.stated):
+        return []
+    describe, text = _describer(analysis, names), []
     p_study = analysis.findings.set_index(["contrast", "name"])["p_study"].to_dict()
-    for result in analysis.contrasts.values() if stated else ():
+    for result in analysis.contrasts.values():
         tables = {kind: result._of_networks(own) for kind, own in result._named().items()}
         tables["cluster"] = tables["cluster"].head(1)
         for row in (row for kind in stated for row in tables[kind].to_dict("records")):
             row["p_study"] = p_study.get((result.name, row["name"]), np.nan)
-            text.append(sentence(row, result, analysis.study.design, networks))
+            text.append(describe(row, result))
     if len(text) > _MOST_STATED:
         return [f"The {len(text):,} stated tests are in the contrasts' tables."]
     return ["The stated tests gave these results."] * bool(text) + text
@@ -197,9 +220,8 @@ def findings_by_place(analysis: Analysis, names: list[str | None]) -> list[list[
     One change often passes under several contrasts, and as both a region and a cluster. `names`
     are the networks' names.
     """
-    table, design = analysis.findings, analysis.study.design
+    table, describe = analysis.findings, _describer(analysis, names)
     table = table[table["p_study"] < ALPHA]
-    networks = _in_text(analysis, names)
     rows: dict[tuple[str, str], Row] = {}
     places = analysis.regions.set_index("name").drop(columns=["region", "component"])
     for name in table["contrast"].unique():
@@ -215,7 +237,7 @@ def findings_by_place(analysis: Analysis, names: list[str | None]) -> list[list[
     ):
         row = {**entry, **rows[entry["contrast"], entry["name"]]}
         result = analysis.contrasts[entry["contrast"]]
-        text = sentence(row, result, design, networks)
+        text = describe(row, result)
         finding = Finding(row, result, text, verdict_in_words(row["robust"], row["caveat"]))
         found.setdefault(_place(analysis, finding), []).append(finding)
     return list(found.values())

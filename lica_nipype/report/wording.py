@@ -12,11 +12,12 @@ from lica_nipype.phrases import number, p_with_sign
 from lica_nipype.settings import Testing
 from lica_nipype.stats.design.factors import Numeric
 from lica_nipype.stats.design.matrix import SESSION, Design
-from lica_nipype.stats.measures import KINDS
+from lica_nipype.stats.measures import KINDS, REGIONS
 from lica_nipype.stats.measures.base import Row
 from lica_nipype.stats.parsing.expressions import parse_expression
 from lica_nipype.stats.significance import ALPHA
 
+_SIZES = "effect", "ci_low", "ci_high"
 _SUITABLE = 0.5, 100
 """The ranges of a covariate for which one unit is a step that a reader can picture."""
 
@@ -158,18 +159,39 @@ def verdict_in_words(robust: Any, caveat: Any, p_study: float = 0.0) -> str:
     return f"Robust: {'; '.join(filter(None, ['it passed every check', clauses]))}."
 
 
-def _predicate(row: Row, result: ContrastResult, design: Design) -> str:
+def _is_level(result: ContrastResult) -> bool:
+    """Return whether a contrast is a predicted value, and no difference."""
+    return abs(sum(weight for weight, _ in parse_expression(result.expression))) > 1e-8
+
+
+def _for_a_reader(row: Row, result: ContrastResult, design: Design) -> tuple[Row, str, str]:
+    """Return a row with its effect and interval in plain units, their format, and those units.
+
+    The row's `height` is the greatest value of its network's population map.
+    """
+    kind = KINDS[row["measure"]]
+    sizes = np.array([row[name] for name in _SIZES], float) * rescaling(result, design)
+    units, is_share = kind.units, kind.is_of_maps or kind is REGIONS
+    if kind.is_of_maps:
+        sizes, units = sizes / row["height"], "of the network's height"
+    elif kind.is_logarithm and _is_level(result):
+        units = "on a logarithmic scale"
+    elif kind.is_logarithm:
+        sizes, units, is_share = np.expm1(sizes), "", True
+    form = f"+{percent_format(np.nan_to_num(sizes[0]))}" if is_share else ".3g"
+    return {**row, **dict(zip(_SIZES, sizes, strict=True))}, form, f" {units}".rstrip()
+
+
+def _predicate(row: Row, result: ContrastResult, design: Design, form: str, units: str) -> str:
     if result.summary["Omnibus"]:
         words = in_words(result, design).removeprefix("any ")
         return f"showed {'an' if words.startswith('effect') else 'a'} {words}"
-    form, units = size_format(row), KINDS[row["measure"]].units
     if (found := steps_of(result, design)) is None:
-        is_level = abs(sum(weight for weight, _ in parse_expression(result.expression))) > 1e-8
-        kind = "a predicted value" if is_level else "an effect"
-        size = f"{number(row['effect'], form)} {units}"
+        kind = "a predicted value" if _is_level(result) else "an effect"
+        size = f"{number(row['effect'], form)}{units}"
         return f"had {kind} of {size} in the contrast {result.name}"
     (first, *later), held = found
-    size, is_fall = f"{number(abs(row['effect']), form.lstrip('+'))} {units}", row["effect"] < 0
+    size, is_fall = f"{number(abs(row['effect']), form.lstrip('+'))}{units}", row["effect"] < 0
     verb = f"was {'lower' if is_fall else 'higher'} by {size}"
     if first.is_change or first.is_amount:
         verb = f"{'fell' if is_fall else 'rose'} by {size}"
@@ -183,20 +205,21 @@ def _predicate(row: Row, result: ContrastResult, design: Design) -> str:
 def sentence(row: Row, result: ContrastResult, design: Design, networks: Mapping[str, str]) -> str:
     """State a result with its place, size, interval and `p_study`, and a stated test's own p.
 
-    `networks` gives each component's name in running text.
+    `networks` gives each component's name in running text. A region's `partner` is the place of
+    the region that it is paired with.
     """
-    facts, factor = [], rescaling(result, design)
-    row = {**row, **{name: row[name] * factor for name in ("effect", "ci_low", "ci_high")}}
+    facts, form, units = [], "", ""
     if not result.summary["Omnibus"]:
-        low, high = (number(row[end], size_format(row)) for end in ("ci_low", "ci_high"))
+        row, form, units = _for_a_reader(row, result, design)
+        low, high = (number(row[end], form) for end in ("ci_low", "ci_high"))
         facts.append(f"95% interval {low} to {high}")
     is_stated = row["measure"] in Testing.from_options(result.summary["Testing"]).stated
     named = {"p": "uncorrected p", "p_fwe": "family-wise p"} if is_stated else {}
-    for column, words in (named | {"p_study": "p_study"}).items():
+    for column, words in (named | {"p_study": "study-wide p"}).items():
         if pd.notna(row[column]):
             facts.append(f"{words} {p_with_sign(row[column])}")
     subject = KINDS[row["measure"]].subject(row, networks)
-    text = f"{subject} {_predicate(row, result, design)} ({'; '.join(facts)})."
-    if isinstance(partner := row.get("paired_with"), str):
-        text += f" This is in relation to {partner}, and either may have moved."
+    text = f"{subject} {_predicate(row, result, design, form, units)} ({'; '.join(facts)})."
+    if partner := row.get("partner"):
+        text += f" This is in relation to the region {partner}, and either may have moved."
     return text

@@ -1,91 +1,105 @@
-"""What a run is likely to take in time, memory and disk, for --dry-run.
+"""What a run will take in time and disk, for --dry-run. `allotment` knows its memory.
 
-The constants were measured with `benchmarks.speed` and `benchmarks.scale`. `sizing` gives the far
-larger limits that a job asks a scheduler for.
+The constants were measured with `benchmarks.forecasts`. Sizes are in bytes.
 """
 
 from lica_nipype.declarations import AUTO
-from lica_nipype.stages.plan import Plan
-from lica_nipype.stages.sizing import GB, stack_budget
+from lica_nipype.stages.allotment import Allotment
+from lica_nipype.stages.sizing import VisitSize, stack_budget
 
-USUAL_NETWORKS = 20
-"""The number of networks that is assumed under `-n auto`."""
-_PYTHON = 0.2 * GB
-_RECORDS_OF_A_VISIT = 45_000
-_BYTES_OF_A_NUMBER = 11
-_BYTES_OF_A_VALUES_ROW = 75
+_USUAL_NETWORKS = 20
+"""The number of networks for which the time is given under `-n auto`."""
+_BYTES_OF_A_VALUE, _BYTES_OF_A_NUMBER = 4.7, 13
+"""In an image, with what it takes to mark out the mask; and in a table."""
+_BYTES_OF_A_VALUES_ROW, _BYTES_OF_A_COVARIATE, _BYTES_OF_A_TEST = 66, 10, 130
+_CLUSTERS_IN_A_MAP, _PEOPLE_FOR_A_CLUSTER = 16, 100
 _CLUSTER_SECONDS = {"cluster-mass": 3e-9, "tfce": 6e-8}
 
 
-class Forecast:
-    """The needs of a plan that runs on `n_threads`. Sizes are in bytes."""
+def _reducing_seconds(visit: VisitSize) -> float:
+    each_volume = 1e-9 * visit.n_locations + 2e-8 * visit.n_voxels
+    d = visit.n_dimensions
+    return (
+        0.04 + sum(visit.volumes) * each_volume + 1.5e-11 * d**2 * visit.n_voxels + 1.2e-10 * d**3
+    )
 
-    def __init__(self, plan: Plan, n_threads: int, memory_gb: float | None) -> None:
-        self.plan, self.n_threads, self._is_group = plan, n_threads, plan.level == "group"
-        fitting = plan.settings.fitting
-        self._q = USUAL_NETWORKS if fitting.n_components == AUTO else fitting.n_components
-        self._values = self._q * plan.n_voxels
-        """The number of values in one visit's maps."""
-        self._pending = [visit.record.n_volumes for visit in plan.visits if not visit.stored]
-        """The number of volumes of each visit that has yet to be reduced."""
-        per_value = 4 * (2 + fitting.sees_design) * (self._is_group and not fitting.projects)
-        self._stack = per_value * self._values * len(plan.visits)
-        """The size of the whitened scans."""
-        self.work = self._stack * (self._stack > stack_budget(memory_gb))
+
+class Forecast:
+    """The time and disk that an allotted plan takes."""
+
+    def __init__(self, allotment: Allotment) -> None:
+        self._allotment, self._plan, self._size = allotment, allotment.plan, allotment.size()
+        self._is_group = self._plan.level == "group"
+        self._pending = [visit.size for visit in self._plan.visits if visit.size]
+
+    @property
+    def work(self) -> float:
         """The most that the work folder holds."""
+        size, budget = self._size, stack_budget(self._size.memory_gb)
+        waiting = sorted(map(size.waiting, self._pending), reverse=True)[: self._allotment.n_cpus]
+        stacks = sum(x for x in size.stacks if x > budget) * self._is_group
+        return max(sum(waiting), stacks) + 3e4 * len(self._plan.visits) + 1e6
+
+    @property
+    def _values_of_a_visit(self) -> float:
+        """The size of a visit's rows in `_values.tsv`.
+
+        Each significant cluster has one. Nobody can foresee those, but larger studies have more.
+        """
+        plan, q = self._plan, self._size.q
+        n_people = len(plan.study.design.subjects) if plan.study else 0
+        in_a_map = min(_CLUSTERS_IN_A_MAP, n_people / _PEOPLE_FOR_A_CLUSTER)
+        n_clusters = in_a_map * q * len(plan.contrasts) * bool(plan.settings.testing.n_permutations)
+        n_covariates = len(plan.study.design.table.columns) - 2 if plan.study else 0
+        row = _BYTES_OF_A_VALUES_ROW + _BYTES_OF_A_COVARIATE * n_covariates
+        return row * (q * (q + 9) / 2 + n_clusters)
 
     @property
     def outputs(self) -> float:
         """The size of the output folder at the end."""
-        plan, settings, q = self.plan, self.plan.settings, self._q
-        total = 0.0
+        plan, settings, q = self._plan, self._plan.settings, self._size.q
+        image, total = _BYTES_OF_A_VALUE * plan.n_voxels + 0.01 * self._size.n_locations, 1e5
+        copies = 1 + settings.outputs.write_variances + settings.fitting.projects
         for record in (visit.record for visit in plan.visits):
             left = sum(run.n_dimensions for run in record.usable_runs)
-            stored = min(settings.fitting.stored_dimensions, left)
-            images = stored + 1 + settings.outputs.write_denoised * record.n_volumes
-            total += 4 * images * plan.n_voxels + _BYTES_OF_A_NUMBER * stored * record.n_volumes
+            stored = max(record.n_stored, min(plan.storage.n_dimensions, left))
+            total += image * (stored + 3 + settings.outputs.write_denoised * record.n_volumes)
+            total += _BYTES_OF_A_NUMBER * (stored + 3) * record.n_volumes + 1e4 * len(record.runs)
+            if self._is_group or plan.projector:
+                total += q * (copies * image + _BYTES_OF_A_NUMBER * (record.n_volumes + 2 * q))
             if self._is_group:
-                copies = 2 + settings.outputs.write_variances + settings.fitting.projects
-                total += 4 * copies * self._values + _BYTES_OF_A_NUMBER * q * record.n_volumes
-                total += _BYTES_OF_A_VALUES_ROW * q * (q + 7) / 2  # regions, strengths and pairs
+                total += self._size.maps + self._values_of_a_visit + 1e4
         if self._is_group:
-            total += 4 * self._values * (6 + 4 * len(plan.contrasts))
-            total += (3e6 + 5e5 * q) * (not settings.outputs.no_report)
+            n_maps = 7 + 5 * len(plan.contrasts) + 2 * len(settings.questions.predict)
+            total += q * image * n_maps + _BYTES_OF_A_TEST * q * (q + 99) * len(plan.contrasts)
+            if not settings.outputs.no_report:
+                total += 6e6 + q * (1e6 + plan.n_voxels * (1 + len(plan.contrasts)))
         return total
 
-    @property
-    def each_cluster(self) -> float:
-        """What a significant cluster adds to the outputs. Their number cannot be foreseen."""
-        has_test = self._is_group and self.plan.settings.testing.n_permutations > 0
-        return _BYTES_OF_A_VALUES_ROW * len(self.plan.visits) * has_test
-
-    @property
-    def memory(self) -> float:
-        """The most that all processes hold at once."""
-        plan, n_workers = self.plan, min(self.n_threads, len(self._pending))
-        stages = [n_workers * (8 * max(self._pending, default=0) * plan.n_voxels + 0.03 * GB)]
-        if self._is_group:
-            maps = 4 * self._values * (30 + 14 * self.n_threads)
-            stages.append(self._stack - self.work + maps + 0.1 * GB)
-            if not plan.settings.outputs.no_report:
-                stages.append(4 * 40 * self._values + (0.15 + 0.08 * self.n_threads) * GB)
-        return _PYTHON + _RECORDS_OF_A_VISIT * len(plan.visits) + max(stages)
+    def _group_seconds(self) -> float:
+        """Return the processor time of the fit, the tests and the report."""
+        plan, settings, n_visits = self._plan, self._plan.settings, len(self._plan.visits)
+        q = _USUAL_NETWORKS if settings.fitting.n_components == AUTO else self._size.q
+        n_values, testing = q * plan.n_voxels, settings.testing
+        n_sweeps = 200 if settings.fitting.sees_design else 25 * (not plan.projector)
+        total = n_visits * (n_values * (1e-7 + 1.5e-10 * q * n_sweeps) + 1e-8 * n_sweeps * q**3)
+        n_people = len(plan.study.design.clusters) if plan.study else 0
+        n_tested = (
+            min(plan.n_voxels, 6000) if testing.fwe_method in (AUTO, "patches") else plan.n_voxels
+        )
+        for contrast in plan.contrasts:
+            work = len(contrast.parts) * (3 * len(contrast.parts[0]) ** 2 - 2)
+            each = 1.5e-10 * n_people * work * (n_tested + q / 2)
+            each += _CLUSTER_SECONDS.get(testing.fwe_method, 0) * plan.n_voxels
+            total += n_values * (3e-7 + 3e-9 * n_visits) + q * each * testing.n_permutations
+        return total + (3 + 0.2 * q) * (not settings.outputs.no_report)
 
     @property
     def seconds(self) -> float:
         """The time from start to end, if nothing of the group level can be reused."""
-        plan, testing, n_visits = self.plan, self.plan.settings.testing, len(self.plan.visits)
-        size = plan.grid.size if plan.grid else 0
-        shared = sum(0.03 + n * (5e-9 * size + 2.5e-8 * plan.n_voxels) for n in self._pending)
-        alone = 3 + 0.003 * n_visits
+        allotment, n_visits = self._allotment, len(self._plan.visits)
+        reducing = sum(map(_reducing_seconds, self._pending)) / allotment.n_at_once
+        total = 2 + 0.003 * n_visits + reducing
         if self._is_group:
-            passes = 30 if plan.settings.fitting.sees_design else 1
-            shared += 3e-7 * passes * self._values * n_visits
-            n_people = len(plan.study.design.clusters) if plan.study else 0
-            for contrast in plan.contrasts:
-                work = len(contrast.parts) * (3 * len(contrast.parts[0]) ** 2 - 2)
-                each = 1.5e-10 * n_people * work + _CLUSTER_SECONDS.get(testing.fwe_method, 0)
-                shared += self._values * (5e-7 + 1e-8 * n_visits + each * testing.n_permutations)
-            shared += 0.6 * (self._q + 4) * (not plan.settings.outputs.no_report)
-            alone += 0.015 * n_visits
-        return alone + shared / self.n_threads
+            total += 2 + 0.015 * n_visits + self._group_seconds() / allotment.n_threads
+        return total

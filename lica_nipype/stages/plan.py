@@ -1,8 +1,9 @@
 """What a run will do, worked out from names, headers and tables before any heavy work."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +58,8 @@ from lica_nipype.store.dataset import check_desc, check_ours, check_replaceable,
 from lica_nipype.store.reductions import Storage, StoredReduction, stored_in
 from lica_nipype.variants import Variant, variants_of, widest_fit
 
+_HEAD_MM3 = 2.4e6
+
 
 @dataclass
 class Plan:
@@ -75,11 +78,13 @@ class Plan:
     """The warnings from finding the runs. Later stages raise their own."""
     grid: Grid | None = None
     n_voxels: int = 0
-    """The number of voxels in the first visit's mask."""
+    """The number of voxels in a visit's mask: the first one's or, without a mask, a head's."""
     study: StudyDesign | None = None
     contrasts: list[Contrast] = field(default_factory=list)
     variants: list[tuple[Variant, "Plan"]] = field(default_factory=list)
     """Each variant of --vary, with its own plan."""
+    is_variant: bool = False
+    """A variant's fit projects its visits, which the main analysis may have yet to reduce."""
 
     @property
     def storage(self) -> Storage:
@@ -92,12 +97,33 @@ class Plan:
         """What projects the visits, if the networks are those of a finished analysis."""
         return Projector.of(self.settings.fitting, self.output_dir, self.settings.outputs)
 
-    @property
-    def size(self) -> Size:
-        n_locations = self.grid.size if self.grid else 0
-        return Size(
-            self.settings, len(self.visits), self.n_voxels, n_locations, len(self.contrasts)
+    def size(self, memory_gb: float | None) -> Size:
+        counts = (
+            len(self.visits),
+            self._most_visits,
+            self.n_voxels,
+            self.grid.size if self.grid else 0,
         )
+        return Size(self.settings, memory_gb, *counts, len(self.contrasts))
+
+    @cached_property
+    def _most_visits(self) -> int:
+        return max(map(len, self._people()), default=0)
+
+    def _people(self) -> Iterator[list[PlannedVisit]]:
+        return (list(own) for _, own in groupby(self.visits, lambda visit: visit.record.visit[0]))
+
+    @cached_property
+    def pending(self) -> list[list[PlannedVisit]]:
+        """The visits of each person who has yet to be reduced or projected."""
+
+        def is_done(visits: list[PlannedVisit]) -> bool:
+            stored = [visit.stored for visit in visits if visit.stored]
+            if len(stored) < len(visits) or not self.projector or self.is_variant:
+                return len(stored) == len(visits)
+            return self.projector.is_done(stored)
+
+        return [visits for visits in self._people() if not is_done(visits)]
 
     @cached_property
     def exclusions(self) -> Exclusions:
@@ -181,12 +207,16 @@ def _plan_variant(
             plan = make_plan(study, main.output_dir, main.level, settings, n_processes, False)
     except InputError as error:
         raise InputError(*(f"--vary {variant.label}: {x}" for x in error.problems)) from None
+    plan.is_variant = True
     if plan.storage.n_dimensions <= main.storage.n_dimensions:
         theirs = {
             x.record.key: x.stored or StoredReduction(main.output_dir, x.record)
             for x in main.visits
         }
-        plan.visits = [replace(x, stored=theirs.get(x.record.key, x.stored)) for x in plan.visits]
+        plan.visits = [
+            replace(x, stored=theirs[x.record.key], size=None) if x.record.key in theirs else x
+            for x in plan.visits
+        ]
     if plan.study:
         _warn_of_no_test(main, variant, plan.study.design)
     return replace(variant, settings=plan.settings), plan
@@ -388,6 +418,12 @@ def _check_grayordinates(plan: Plan) -> None:
         common_grid((bold, ImageFile.open(bold).grid) for bold in bolds)
 
 
+def _in_a_head(grid: Grid) -> int:
+    if isinstance(grid, SurfaceGrid):
+        return grid.size
+    return min(grid.size, int(_HEAD_MM3 / grid.voxel_sizes.prod()))
+
+
 def _measure(plan: Plan) -> None:
     visit = next((each for each in plan.visits if each.record.usable_runs), None)
     if visit is None:
@@ -398,7 +434,7 @@ def _measure(plan: Plan) -> None:
     else:
         run = visit.runs[0]
         plan.grid = ImageFile.open(run.bold).grid
-        plan.n_voxels = read_mask(run.mask, plan.grid).size if run.mask else plan.grid.size
+        plan.n_voxels = read_mask(run.mask, plan.grid).size if run.mask else _in_a_head(plan.grid)
     if plan.settings.sample.mask and plan.level == "group":
         path = Path(plan.settings.sample.mask)
         values = ImageFile.open(path).read(first=1)

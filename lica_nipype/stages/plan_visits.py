@@ -9,7 +9,7 @@ from lica_nipype.arrays import threads
 from lica_nipype.errors import InputError, Problems
 from lica_nipype.files import content_absent
 from lica_nipype.images.cifti import is_series
-from lica_nipype.images.reading import ImageFile
+from lica_nipype.images.reading import ImageFile, read_mask
 from lica_nipype.inputs.scans.discovery import Run
 from lica_nipype.inputs.scans.runs import plan_run
 from lica_nipype.processes import forked_results
@@ -17,6 +17,7 @@ from lica_nipype.progress import log, track
 from lica_nipype.settings import Settings
 from lica_nipype.stages.denoise import RunInput, Smoothing
 from lica_nipype.stages.reduce import visit_record
+from lica_nipype.stages.sizing import VisitSize
 from lica_nipype.store.reductions import Storage, StoredReduction, VisitRecord, stored_in
 
 _VISITS_FOR_A_PROCESS = 20
@@ -31,6 +32,8 @@ class PlannedVisit:
     """Empty if the images are gone."""
     stored: StoredReduction | None = None
     """Its current reduction, if there is one."""
+    size: VisitSize | None = None
+    """None if it need not be reduced."""
 
 
 def plan_visits(
@@ -63,7 +66,25 @@ def _plan_visit(settings: Settings, storage: Storage, runs: list[Run]) -> Planne
     try:
         plans = Problems.of(*(partial(plan_run, run, settings.denoising) for run in runs), *masks)
         inputs = [RunInput(x.bold, x.mask, plan) for x, plan in zip(runs, plans, strict=False)]
-        current = storage.find(record := visit_record(inputs, smoothing, storage))
+        if current := storage.find(record := visit_record(inputs, smoothing, storage)):
+            return PlannedVisit(current.record, runs, current)
+        return PlannedVisit(record, runs, None, visit_size(runs, record))
     except InputError as error:
         return error
-    return PlannedVisit(current.record if current else record, runs, current)
+
+
+def visit_size(runs: Sequence[Run], record: VisitRecord) -> VisitSize:
+    """Measure a visit from its headers and masks. A run without a mask is read whole."""
+    usable = [run for run, own in zip(runs, record.runs, strict=True) if not own.excluded]
+    grids = [ImageFile.open(run.bold).grid for run in usable]
+    n_voxels = [
+        read_mask(run.mask, grid).size if run.mask else grid.size
+        for run, grid in zip(usable, grids, strict=True)
+    ]
+    return VisitSize(
+        [run.n_volumes for run in record.usable_runs],
+        sum(run.n_dimensions for run in record.usable_runs),
+        max(n_voxels, default=0),
+        max((grid.size for grid in grids), default=0),
+        any(grid != grids[0] for grid in grids),
+    )

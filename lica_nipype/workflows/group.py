@@ -1,6 +1,6 @@
 """The workflow that takes reduced visits to a finished analysis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import count, takewhile
 from pathlib import Path
@@ -15,10 +15,12 @@ from lica_nipype.interfaces.report import Report
 from lica_nipype.interfaces.sensitivity import Sensitivity
 from lica_nipype.phrases import some
 from lica_nipype.settings import Fitting, Modelling, Sample, Settings
-from lica_nipype.stages.sizing import Size
+from lica_nipype.stages.sizing import Needs, Size
 from lica_nipype.variants import Variant, variants_of
 from lica_nipype.workflows.nodes import PathLike, checked_root, ports, settings_from, stage_node
 
+Share = Callable[[Callable[[int], Needs]], Needs]
+"""Chooses a step's needs, given those on each number of threads."""
 GROUP_OUTPUTS = [*Inference.output_spec().copyable_trait_names(), "report_file"]
 _AFTER_REDUCTION = {*Fitting.declared(), *Sample.declared(), *Modelling.declared(), "connectivity"}
 _AFTER_REDUCTION.remove("voxel_scale")
@@ -64,10 +66,10 @@ def init_group_wf(
     >>> workflow.list_node_names()
     ['fit', 'inference', 'inputnode', 'outputnode', 'report']
     """
-    size = Size(settings_from(options))
+    size = Size(settings_from(options), mem_gb)
     check_variants(size.settings, "this workflow has only reduced visits")
     root, variants = checked_root(output_dir), variants_of(size.settings)
-    graph = group_graph(name, root, table_roots, size, omp_nthreads, mem_gb, variants)
+    graph = group_graph(name, root, table_roots, size, lambda needs: needs(omp_nthreads), variants)
     for fit in variant_fits(graph):
         graph.connect(graph.get_node("inputnode"), "reduced_files", fit, "reduced_files")
     return graph
@@ -92,8 +94,7 @@ def group_graph(
     root: str | None,
     table_roots: Sequence[PathLike],
     size: Size,
-    n_threads: int,
-    memory_gb: float | None,
+    share: Share,
     variants: Sequence[Variant],
 ) -> Workflow:
     """Build the group's graph for a study of a known `size`, which also holds the settings."""
@@ -103,9 +104,8 @@ def group_graph(
     outputnode = ports("outputnode", GROUP_OUTPUTS)
     inputnode.inputs.covariates = settings.options().get("covariates", Undefined)
     shared["covariates"] = None
-    needs = size.fit(memory_gb, n_threads)
-    fit = stage_node(EMFit, "fit", settings, needs, memory_gb=memory_gb, **shared)
-    needs, provenance = size.inference(n_threads), settings.options()
+    fit = stage_node(EMFit, "fit", settings, share(size.fit), memory_gb=size.memory_gb, **shared)
+    needs, provenance = share(size.inference), settings.options()
     inference = stage_node(
         Inference, "inference", settings, needs, provenance=provenance, keep_fit=False, **shared
     )
@@ -117,11 +117,11 @@ def group_graph(
     ])  # fmt: skip
     last = inference
     if variants:
-        last = _add_variants(workflow, variants, size, n_threads, memory_gb, shared["table_roots"])
+        last = _add_variants(workflow, variants, size, share, shared["table_roots"])
     for name in GROUP_OUTPUTS[:-1]:
         workflow.connect(last if hasattr(last.outputs, name) else inference, name, outputnode, name)
     if not settings.outputs.no_report:
-        report = stage_node(Report, "report", settings, size.report(n_threads))
+        report = stage_node(Report, "report", settings, share(size.report))
         workflow.connect(last, "output_dir", report, "output_dir")
         workflow.connect(report, "report_file", outputnode, "report_file")
     return workflow
@@ -131,8 +131,7 @@ def _add_variants(
     workflow: Workflow,
     variants: Sequence[Variant],
     size: Size,
-    n_threads: int,
-    memory_gb: float | None,
+    share: Share,
     table_roots: Any,
 ) -> Node:
     """Add a fit for each variant, and return the node that follows the findings into them.
@@ -141,13 +140,13 @@ def _add_variants(
     variant of the design alone can reuse its fit.
     """
     inputnode, inference = map(workflow.get_node, ("inputnode", "inference"))
-    needs = size.inference(n_threads)
+    needs = share(size.inference)
     given = {"variants": variants, "table_roots": table_roots, "covariates": None}
     follow = stage_node(Sensitivity, "sensitivity", size.settings, needs, **given)
     fits = Node(Merge(len(variants)), "fits", overwrite=True, run_without_submitting=True)
     for number, variant in enumerate(variants, start=1):
-        needs = replace(size, settings=variant.settings).fit(memory_gb, n_threads)
-        given = {"memory_gb": memory_gb, "table_roots": table_roots}
+        needs = share(replace(size, settings=variant.settings).fit)
+        given = {"memory_gb": size.memory_gb, "table_roots": table_roots}
         fit = stage_node(EMFit, f"variant{number}", variant.settings, needs, **given)
         workflow.connect([
             (inference, fit, [("output_dir", "output_dir")]),

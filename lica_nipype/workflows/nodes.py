@@ -54,7 +54,7 @@ def stage_node(
     if "smoothing" not in settings.given:  # The interface's own default spares CIFTI.
         given.pop("smoothing", None)
     interface.inputs.trait_set(**{k: v for k, v in given.items() if v not in (None, [])})
-    memory, minutes, n_threads = needs or Needs(0.5, 10)
+    memory, minutes, n_threads = needs or Needs(0.1, 10)
     node = Node(interface, name, mem_gb=memory, n_procs=n_threads, run_without_submitting=not needs)
     node.plugin_args = {"minutes": minutes, "may_use_a_worker": True}
     return node

@@ -9,12 +9,12 @@ from lica_nipype.errors import InputError
 from lica_nipype.inputs.scans.runs import UNTOUCHED, temporal_options
 from lica_nipype.interfaces import ConfoundRegression, PPCAWhitening
 from lica_nipype.settings import Settings
-from lica_nipype.stages.sizing import Needs, Size
+from lica_nipype.stages.sizing import Needs, Size, VisitSize
 from lica_nipype.variants import widest_fit
 from lica_nipype.workflows.nodes import PathLike, checked_root, ports, settings_from, stage_node
 
 RUN_FILES = ("bold", "confounds", "mask", "sidecar", "outliers")
-_TYPICAL_VOLUMES = [600] * 3
+_TYPICAL_VISITS = [VisitSize([600, 600], 1100, 230_000, 900_000)] * 3
 
 
 def init_participant_wf(
@@ -53,7 +53,7 @@ def init_participant_wf(
     ['confounds', 'inputnode', 'outputnode', 'reduce']
     """
     settings = settings_from(options_beside(denoiser, options))
-    needs = Size(settings).reduction(_TYPICAL_VOLUMES)
+    needs = Size(settings).reduction(_TYPICAL_VISITS, 1)
     return participant_graph(name, checked_root(output_dir), settings, needs, denoiser)
 
 

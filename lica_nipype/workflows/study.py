@@ -1,8 +1,7 @@
 """The workflow that takes a BIDS data set to a finished analysis, as the command does."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import groupby
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +14,10 @@ from lica_nipype.errors import InputError
 from lica_nipype.inputs.ledger.entries import Inventory
 from lica_nipype.inputs.scans.runs import DETAILS
 from lica_nipype.plugins.resources import planning_processes
+from lica_nipype.stages.allotment import Allotment
 from lica_nipype.stages.plan import Plan, make_plan
-from lica_nipype.stages.plan_visits import PlannedVisit
+from lica_nipype.stages.plan_visits import PlannedVisit, visit_size
+from lica_nipype.stages.sizing import within
 from lica_nipype.workflows.group import GROUP_OUTPUTS, check_variants, group_graph, variant_fits
 from lica_nipype.workflows.nodes import PathLike, ports, settings_from
 from lica_nipype.workflows.participant import RUN_FILES, options_beside, participant_graph
@@ -59,7 +60,7 @@ def init_lica_wf(
     omp_nthreads : int
         The number of threads for each node of the group level.
     mem_gb : float, optional
-        The memory allowed. A study that would not fit in it is read from disk.
+        The memory allowed. Steps use the disk, and fewer threads, to keep within it.
     name : str
         The workflow's name.
     denoiser : Nipype interface or node, optional
@@ -93,21 +94,31 @@ def init_lica_wf(
         check_variants(settings, "a denoiser of your own is run only once")
     plan = make_plan(study, root, analysis_level, settings, planning_processes())
     if denoiser is not None:  # What it will give cannot be known yet.
-        plan.visits = [replace(x, stored=None) if x.runs else x for x in plan.visits]
-    return study_graph(name, plan, omp_nthreads, mem_gb, denoiser)
+        plan.visits = [
+            replace(x, stored=None, size=x.size or visit_size(x.runs, x.record)) if x.runs else x
+            for x in plan.visits
+        ]
+    (allotment := Allotment(plan, omp_nthreads, mem_gb)).check(is_given=False)
+    return study_graph(name, allotment, denoiser)
 
 
 def _people_graph(
-    plan: Plan, number: int, people: list[list[PlannedVisit]], unit: str, denoiser: Any, prefix: str
+    allotment: Allotment,
+    plan: Plan,
+    number: int,
+    people: list[list[PlannedVisit]],
+    unit: str,
+    denoiser: Any,
+    prefix: str,
 ) -> Workflow:
     """Build the graph that denoises and reduces some people's visits, and may project them."""
     visits = [visit for own in people for visit in own]
     label = visits[0].record.visit[0]
     name = f"{prefix}sub_{label.replace('+', '_')}{f'_{number}' * ('+' in label)}_wf"
-    needs = plan.size.reduction([visit.record.n_volumes for visit in visits])
+    needs = allotment.reduction(plan, visits)
     stored = [str(visit.stored.sidecar) for visit in visits if visit.stored]
     stored = [x for x in stored if Path(x).exists()]  # A variant may share one yet to be made.
-    inputs = {"stored_files": stored, "exclude": None}
+    inputs = {"stored_files": stored, "exclude": None, "memory_gb": allotment.memory_gb}
     workflow = participant_graph(
         name, str(plan.output_dir), plan.settings, needs, denoiser, **inputs
     )
@@ -136,11 +147,6 @@ def _people_graph(
     return workflow
 
 
-def _is_done(plan: Plan, visits: list[PlannedVisit]) -> bool:
-    stored = [visit.stored for visit in visits if visit.stored]
-    return len(stored) == len(visits) and (not plan.projector or plan.projector.is_done(stored))
-
-
 def _name_stages(workflow: Workflow, people: list[Workflow], plan: Plan) -> None:
     """Give nodes the lines, such as "Stage 2 of 4: finding the networks", that announce them."""
     verb = "projecting" if all(visit.stored for visit in plan.visits) else "denoising and reducing"
@@ -154,18 +160,15 @@ def _name_stages(workflow: Workflow, people: list[Workflow], plan: Plan) -> None
 
 
 def _add_reductions(
-    workflow: Workflow,
-    plan: Plan,
-    pending: list[list[PlannedVisit]],
-    denoiser: Any,
-    label: str = "",
+    workflow: Workflow, allotment: Allotment, plan: Plan, denoiser: Any, label: str = ""
 ) -> tuple[list[Workflow], Node]:
-    """Add the graphs of the `pending` people. Return them, and a node that lists every visit."""
+    """Add the graphs of a plan's pending people. Return them, and a node that lists every visit."""
+    pending = plan.pending
     size = -(-len(pending) // MOST_NODES)
     unit = "people" if size == 1 else f"batches of {size} people"
     batches = enumerate(blocks(len(pending), size))
     people = [
-        _people_graph(plan, number, pending[batch], unit, denoiser, label)
+        _people_graph(allotment, plan, number, pending[batch], unit, denoiser, label)
         for number, batch in batches
     ]
     inputnode = ports(f"{label}inputnode", ["reduced_files"])
@@ -178,10 +181,6 @@ def _add_reductions(
     return people, gather
 
 
-def _by_person(plan: Plan) -> Iterator[list[PlannedVisit]]:
-    return (list(own) for _, own in groupby(plan.visits, lambda visit: visit.record.visit[0]))
-
-
 def _hold_to(plan: Plan, fit: Node, denoiser: Any) -> None:
     """Tell a fit's node what the plan has found and decided."""
     if denoiser is None:
@@ -191,23 +190,22 @@ def _hold_to(plan: Plan, fit: Node, denoiser: Any) -> None:
     fit.inputs.inventory = Inventory(plan.inventory)
 
 
-def study_graph(
-    name: str, plan: Plan, n_threads: int, memory_gb: float | None, denoiser: Any = None
-) -> Workflow:
-    """Build the graph that carries out a plan."""
+def study_graph(name: str, allotment: Allotment, denoiser: Any = None) -> Workflow:
+    """Build the graph that carries out a plan with the resources allotted to it."""
     workflow, outputnode = Workflow(name), ports("outputnode", ["reduced_files", *GROUP_OUTPUTS])
-    pending = [visits for visits in _by_person(plan) if not _is_done(plan, visits)]
-    people, gather = _add_reductions(workflow, plan, pending, denoiser)
+    people, gather = _add_reductions(workflow, allotment, plan := allotment.plan, denoiser)
     workflow.connect(gather, "out", outputnode, "reduced_files")
     variants, plans = [x for x, _ in plan.variants], [x for _, x in plan.variants]
     gathers = [gather] * len(plans)
     for index, own in enumerate(plans if denoiser is None else ()):
-        pending = [visits for visits in _by_person(own) if not all(x.stored for x in visits)]
-        more, gathers[index] = _add_reductions(workflow, own, pending, None, f"variant{index + 1}_")
+        more, gathers[index] = _add_reductions(
+            workflow, allotment, own, None, f"variant{index + 1}_"
+        )
         people += more
     if plan.level == "group":
         root, roots = str(plan.output_dir), plan.tables.roots
-        group = group_graph("group_wf", root, roots, plan.size, n_threads, memory_gb, variants)
+        share = partial(within, allotment.room_gb, allotment.n_threads)
+        group = group_graph("group_wf", root, roots, allotment.size(), share, variants)
         _hold_to(plan, group.get_node("fit"), denoiser)
         group.get_node("inference").inputs.warnings = plan.warnings
         for node in filter(None, map(group.get_node, ("inference", "sensitivity"))):

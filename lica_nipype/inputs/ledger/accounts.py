@@ -7,7 +7,16 @@ from typing import Any
 import pandas as pd
 
 from lica_nipype.errors import warn
-from lica_nipype.inputs.ledger.entries import ASKED_FOR, BOLD, PERSON, VISIT, Cause, Entry, account
+from lica_nipype.inputs.ledger.entries import (
+    ASKED_FOR,
+    BOLD,
+    PERSON,
+    RAW,
+    VISIT,
+    Cause,
+    Entry,
+    account,
+)
 from lica_nipype.inputs.tables.design import StudyDesign, with_session_ids
 from lica_nipype.inputs.tables.joining import StudyTables
 from lica_nipype.inputs.tables.losses import Lost
@@ -162,9 +171,9 @@ def make_ledger(
 
 
 def ledger_counts(ledger: Sequence[Entry]) -> list[dict[str, Any]]:
-    """Count each kind of entry. `Found` is `Used` plus the counts of all the reasons."""
+    """Count each kind of entry but raw files. `Found` is `Used` plus the counts of all reasons."""
     reasons: dict[str, Counter[str | None]] = defaultdict(Counter)
-    for entry in ledger:
+    for entry in (x for x in ledger if x.kind != RAW):
         reasons[entry.kind][entry.reason] += 1
     kinds = sorted(reasons, key=lambda kind: (kind != PERSON, kind != VISIT, kind != BOLD))
     return [

@@ -11,6 +11,8 @@ from lica_nipype.inputs.tables.joining import TableSources
 from lica_nipype.phrases import some
 
 PERSON, VISIT, BOLD, RUN = "person", "visit", "BOLD file", "run without BOLD"
+RAW = "raw file"
+"""It is never analysed itself, and is listed to show what was not preprocessed."""
 
 
 class Cause(IntEnum):
@@ -50,7 +52,7 @@ class Inventory:
 def account(entries: Sequence[Entry], dataset: Dataset | None = None) -> list[Entry]:
     """Give each visit and person without a used file the reasons that their files have."""
     files: dict[object, list[Entry]] = defaultdict(list)
-    for entry in (x for x in entries if x.kind in (BOLD, RUN)):
+    for entry in (x for x in entries if x.kind in (BOLD, RUN, RAW)):
         files[PERSON, entry.subject, None].append(entry)
         files[VISIT, entry.subject, entry.session].append(entry)
 

@@ -13,6 +13,7 @@ from lica_nipype.inputs.ledger.entries import (
     ASKED_FOR,
     BOLD,
     PERSON,
+    RAW,
     RUN,
     VISIT,
     Cause,
@@ -142,7 +143,8 @@ class _Stock:
                 if run
                 else self._unselected(subject, session) or self._why(path, own, is_own, is_raw)
             )
-            entry = Entry(RUN if is_table else BOLD, str(path), subject, session, *(why or ()))
+            kind = RUN if is_table else RAW if is_raw and self.dataset.unselected is None else BOLD
+            entry = Entry(kind, str(path), subject, session, *(why or ()))
             self.entries[path] = entry._replace(source=run.source) if run else entry
             if is_own:
                 self.entities[str(path)] = own

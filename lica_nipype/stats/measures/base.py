@@ -39,6 +39,10 @@ class Kind:
     """What its values are in, as on a figure's axis."""
     units: str
     """The words after the size of an effect."""
+    is_logarithm = False
+    """Whether its values are logarithms, so that a sentence gives their changes in percent."""
+    is_of_maps = False
+    """Whether it is in the maps' units. A sentence gives those as a share of the network's peak."""
     note = ""
     """Anything else that a reader of its table needs to know."""
     bias = 0.4

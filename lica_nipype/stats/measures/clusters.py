@@ -14,6 +14,7 @@ class Clusters(Kind):
     name, table = "cluster", "clusters"
     quantity = "the unshrunk maps, in clusters"
     scale, units = "mean of the map in the cluster", "at the peak"
+    is_of_maps = True
     bias = 2.0  # The search finds the place of the largest bias, and adds its own luck to it.
     note = (
         "A cluster has |z| over the threshold or a family-wise p under 0.05. Size is in voxels; "
@@ -28,4 +29,5 @@ class Clusters(Kind):
 
     def subject(self, row: Row, networks: Mapping[str, str]) -> str:
         size = count(row["size"], "grayordinate" if "structure" in row else "voxel")
-        return f"In {networks[row['component']]}, a cluster of {size} {place_in_words(row)}"
+        network = networks[row["component"]]
+        return f"In {network}, the peak of a cluster of {size} {place_in_words(row)}"

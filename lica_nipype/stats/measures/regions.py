@@ -34,7 +34,7 @@ class Regions(Measure):
         return table["name"].tolist()
 
     def subject(self, row: Row, networks: Mapping[str, str]) -> str:
-        return f"In {networks[row['component']]}, region {row['name']} {place_in_words(row)}"
+        return f"In {networks[row['component']]}, the region {place_in_words(row)}"
 
     def values(self, model: GroupModel, testing: Testing) -> tuple[list[str], FloatArray]:
         tests = model.region_tests

@@ -19,7 +19,7 @@ class Rois(Measure):
     name, table = "roi", "rois"
     quantity = "each tested network's mean in each place that was stated beforehand"
     scale, units = "mean of the map in the place", "in the map's units"
-    title = "Mean"
+    title, is_of_maps = "Mean", True
     note = "A voxel counts by the share of it that the place covers."
 
     @property

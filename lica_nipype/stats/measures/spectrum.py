@@ -17,13 +17,14 @@ class Spectrum(Measure):
         f"from {NETWORK_BAND[0]:g} to {NETWORK_BAND[1]:g} Hz"
     )
     scale, units = "log period (s)", "in log period"
+    is_logarithm = True
     note = "Higher is slower. It is corrected for run length, censoring and noise."
 
     def level(self, values: FloatArray) -> float:
         return 1.0
 
     def subject(self, row: Row, networks: Mapping[str, str]) -> str:
-        return f"The slowness of {networks[row['component']]}"
+        return f"The typical period of {networks[row['component']]}"
 
     def in_methods(self, testing: Testing) -> str:
         return f"{self.quantity} (corrected for run length, censoring and noise)"

@@ -12,6 +12,7 @@ class Strength(Measure):
     name = table = "strength"
     quantity = "the natural logarithm of each network's amplitude"
     scale, units = "log amplitude", "in log amplitude"
+    is_logarithm = True
 
     def level(self, values: FloatArray) -> float:
         return 1.0
