@@ -86,7 +86,7 @@ class Reviewer:
         """Return sentences on a finding's d, its ICC and its variants, for those that it has."""
         row, text = finding.row, []
         if pd.notna(row["d"]):
-            text.append(f"The standardised effect was d = {number(row['d'], '#.3g')}.")
+            text.append(f"The standardised effect was d = {number(row['d'], '#.3g').rstrip('.')}.")
         if len(self._reliability):
             text.append(self._icc(finding))
         if len(rows := self.variants(row)):

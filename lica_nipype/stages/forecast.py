@@ -9,7 +9,7 @@ from lica_nipype.stages.sizing import VisitSize, stack_budget
 
 _USUAL_NETWORKS = 20
 """The number of networks for which the time is given under `-n auto`."""
-_BYTES_OF_A_VALUE, _BYTES_OF_A_NUMBER = 4.7, 13
+_BYTES_OF_A_VALUE, _BYTES_OF_A_NUMBER = 4.6, 13
 """In an image, with what it takes to mark out the mask; and in a table."""
 _BYTES_OF_A_VALUES_ROW, _BYTES_OF_A_COVARIATE, _BYTES_OF_A_TEST = 66, 10, 130
 _CLUSTERS_IN_A_MAP, _PEOPLE_FOR_A_CLUSTER = 16, 100
@@ -59,19 +59,23 @@ class Forecast:
         """The size of the output folder at the end."""
         plan, settings, q = self._plan, self._plan.settings, self._size.q
         image, total = _BYTES_OF_A_VALUE * plan.n_voxels + 0.01 * self._size.n_locations, 1e5
+        if is_cifti := plan.visits[0].record.is_cifti:  # It is not compressed, nor masked.
+            image = 4 * self._size.n_locations
+        header = 8 * self._size.n_locations * is_cifti
         copies = 1 + settings.outputs.write_variances + settings.fitting.projects
         for record in (visit.record for visit in plan.visits):
             left = sum(run.n_dimensions for run in record.usable_runs)
             stored = max(record.n_stored, min(plan.storage.n_dimensions, left))
             total += image * (stored + 3 + settings.outputs.write_denoised * record.n_volumes)
             total += _BYTES_OF_A_NUMBER * (stored + 3) * record.n_volumes + 1e4 * len(record.runs)
+            total += header * (3 + copies)
             if self._is_group or plan.projector:
                 total += q * (copies * image + _BYTES_OF_A_NUMBER * (record.n_volumes + 2 * q))
             if self._is_group:
                 total += self._size.maps + self._values_of_a_visit + 1e4
         if self._is_group:
-            n_maps = 7 + 5 * len(plan.contrasts) + 2 * len(settings.questions.predict)
-            total += q * image * n_maps + _BYTES_OF_A_TEST * q * (q + 99) * len(plan.contrasts)
+            n_maps = 7 + (5 + 3 * is_cifti) * len(plan.contrasts) + 2 * len(settings.questions.predict)
+            total += (q * image + header) * n_maps + _BYTES_OF_A_TEST * q * (q + 99) * len(plan.contrasts)
             if not settings.outputs.no_report:
                 total += 6e6 + q * (1e6 + plan.n_voxels * (1 + len(plan.contrasts)))
         return total

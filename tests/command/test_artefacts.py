@@ -1,5 +1,6 @@
 """A study whose vessels pulse harder at the second visit: they are tested, and are no finding."""
 
+import re
 import shutil
 
 import numpy as np
@@ -68,6 +69,9 @@ def test_the_networks_are_tested_as_if_it_were_not_there(pulsing):
 
 def test_the_report_shows_it_apart(pulsing):
     page, row = (pulsing.out / "desc-lica_report.html").read_text(), marked(pulsing)
+    # The viewer finds a component's maps by its place in this list.
+    listed = re.findall(r'<option value="(IC\d+)">', page)
+    assert listed == pulsing.description()["Components"]
     before, after = page.split('<h3 id="artefacts">')
     assert row.artefact_reason in after and row.artefact_reason not in before
     assert f"Strength of {row.component}" not in page

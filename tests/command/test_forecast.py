@@ -1,19 +1,59 @@
-"""The disk that --dry-run expects, against what a run writes."""
+"""What --dry-run expects, and what --mem refuses. Memory itself is measured in the benchmarks."""
 
-from types import SimpleNamespace
+import re
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from lica_nipype.settings import Settings
-from lica_nipype.stages.forecast import Forecast
+from lica_nipype.simulate import simulate, write_study
+from lica_nipype.stages.allotment import Allotment
+from lica_nipype.stages.plan import make_plan
+from lica_nipype.stages.sizing import VisitSize
+from lica_nipype.store import stack
+from tests.command.studies import Study
+
+LONG = VisitSize([1200] * 4, 4560, 235_000, 1_080_000)
 
 
-@pytest.mark.parametrize("n_permutations", [0, 1000])
-def test_a_significant_cluster_costs_a_row_for_each_visit(clean, n_permutations):
-    (path,) = clean.out.glob("tpl-*/func/*_values.tsv")
-    rows = path.read_bytes().splitlines(keepends=True)[1:]
-    settings = Settings.from_options({"n_permutations": n_permutations})
-    visits = [SimpleNamespace(stored=True)] * 3000
-    plan = SimpleNamespace(level="group", settings=settings, visits=visits, n_voxels=1000)
-    written = 3000 * sum(map(len, rows)) / len(rows) * bool(n_permutations)
-    assert written / 1.5 <= Forecast(plan, 1, None).each_cluster <= written * 1.5
+def test_the_disk_expected_is_enough_and_under_twice_too_much(study, clean):
+    expected = float(re.search(r"disk: (\S+) GB", study.run("--dry-run"))[1]) * 2**30
+    written = {x.stat().st_ino: x.stat().st_size for x in clean.out.rglob("*") if x.is_file()}
+    assert 1 <= expected / sum(written.values()) <= 2
+
+
+def test_too_little_memory_is_refused_before_any_work_with_an_amount_that_suffices(study):
+    said = study.run("--mem", "100M", "--plugin", "MultiProc", status=2)
+    assert "--mem is 0.1 GB, but" in said and not study.out.exists()
+    enough = re.search(r"Allow (\S+)G or more", said)[1]
+    printed = study.run("--mem", f"{enough}G", "--plugin", "MultiProc", "--dry-run")
+    assert float(enough) - 0.11 < float(re.search(r"memory: (\S+)", printed)[1]) <= float(enough)
+
+
+@pytest.mark.parametrize("memory_gb", [2, 4, 16, 200])
+def test_steps_take_as_many_cores_as_the_memory_allows(clean, tmp_path, memory_gb):
+    settings = Settings.from_options({"n_components": 3})
+    plan = make_plan(clean.data, tmp_path, "participant", settings)
+    plan.visits = [replace(visit, size=LONG) for visit in plan.visits]
+    allotment = Allotment(plan, 32, memory_gb, 32)
+    needs = allotment.reduction(plan, plan.pending[0])
+    assert allotment.n_at_once * needs.memory_gb < allotment.peak_gb <= memory_gb
+    assert allotment.n_at_once == {2: 1, 4: 2, 16: 8, 200: 8}[memory_gb]
+    assert needs.n_threads == 4 or memory_gb < 200
+
+
+def test_runs_that_wait_on_disk_give_the_same_reduction(tmp_path, monkeypatch):
+    sizes = {"n_subjects": 1, "n_visits": 1, "n_runs": 3, "n_networks": 3, "voxel_size": 12}
+    write_study(simulate(**sizes), tmp_path / "data")
+    held, waited = (Study(tmp_path / name, tmp_path / "data") for name in ("held", "waited"))
+    held.run("--write-denoised", level="participant")
+    copies, copy = [], stack.DiskColumns
+    monkeypatch.setattr("lica_nipype.interfaces.ppca_whitening.runs_budget", lambda _: 0)
+    monkeypatch.setattr(
+        "lica_nipype.stages.reduce.DiskColumns", lambda *given: copies.append(1) or copy(*given)
+    )
+    waited.run("--write-denoised", "--plugin", "Linear", level="participant")
+    assert len(copies) == 3
+    for name in ("*PCA_components.nii.gz", "*PCA_scale.nii.gz", "*Denoised_bold.nii.gz"):
+        np.testing.assert_array_equal(*(x.values(name, "sub-01/*") for x in (held, waited)))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.studies import denoised, match
-from lica_nipype.model.iteration import nearest_orthonormal
+from lica_nipype.model.iteration import must_settle, nearest_orthonormal
 from lica_nipype.model.rotation import most_skewed
 from lica_nipype.simulate import simulate
 
@@ -35,3 +35,17 @@ def test_another_seed_gives_the_same_networks_in_the_same_order_and_signs():
     first, *others = (arrays.fit(10, random_seed=seed).components for seed in range(3))
     for other in others:
         assert np.diag(np.corrcoef(first, other), 10).min() > 0.999
+
+
+def test_among_many_components_the_true_networks_do_not_depend_on_the_seed_or_wait_for_noise():
+    study = simulate(n_subjects=8, n_visits=2, voxel_size=12)
+    arrays = denoised(study)
+    first, other = (arrays.fit(40, random_seed=seed, n_restarts=2) for seed in range(2))
+    order, _, likeness = match(study.population_maps, first.components)
+    assert likeness.min() > 0.8 and first.details.convergence.converged
+    assert match(first.components[order], other.components)[2].min() > 0.999
+
+
+def test_only_among_many_components_are_those_that_are_hardly_shared_passed_over():
+    shares = np.r_[0.9, 0.5, 0.31, np.linspace(0.29, 0.1, 30)]
+    assert must_settle(shares[:20]).all() and must_settle(shares).nonzero()[0].tolist() == [0, 1, 2]

@@ -1,6 +1,8 @@
 """The figures show the numbers that the analysis gives."""
 
+import base64
 import io
+import zlib
 
 import matplotlib
 import numpy as np
@@ -13,7 +15,7 @@ from lica_nipype.errors import InputError
 from lica_nipype.figures.cells import Cells
 from lica_nipype.figures.charts import MOST_PEOPLE, _courses
 from lica_nipype.phrases import number, p_value
-from lica_nipype.report.viewer import quantised
+from lica_nipype.report.viewer import packed_integers, quantised
 from lica_nipype.report.wording import in_words
 from lica_nipype.settings import Modelling
 from lica_nipype.stats.design.matrix import Design
@@ -182,10 +184,14 @@ def test_bad_requests_are_refused(results, draw, message):
         draw(results)
 
 
-def test_the_viewers_codes_round_towards_zero_and_keep_what_is_significant():
-    values = np.array([3.19, -3.09, 1.99, -1.55, 1e9])
-    codes = quantised(values, 2.0, np.array([True, False, False, True, False]))
-    assert codes.tolist() == [63, -60, 0, -31, 32000]
+def test_the_viewers_codes_round_towards_zero_and_can_be_read_back():
+    assert quantised(np.array([0.39, -2.99, 1.99, 1e9]), 0).tolist() == [3, -29, 19, 16_000]
+    assert quantised(np.array([0.39, -2.99, 1.99]), 2).tolist() == [0, -29, 0]
+    for values in ([], [0], [5, -123, 4], [127, 255, 128], [-128, 2**15, 2**25, -1]):
+        packed = zlib.decompress(base64.b64decode(packed_integers(np.array(values, int))))
+        planes = np.frombuffer(packed, np.uint8).reshape(-1, len(values) or 1).astype(int)
+        codes = sum(plane << 8 * number for number, plane in enumerate(planes))
+        assert not values or np.cumsum((codes >> 1) ^ -(codes & 1)).tolist() == values
 
 
 def test_rounding_misleads_nobody():

@@ -37,18 +37,22 @@ def findings(results):
     ]
 
 
-def test_every_number_in_a_sentence_is_the_one_in_its_table(output, findings):
+def test_every_number_in_a_sentence_is_the_one_in_its_table(output, results, findings):
     table = stored(output, "desc-lica_findings").set_index(["contrast", "name"])
     assert len(findings) == (table.p_study < 0.05).sum()
     assert {"region", "cluster"} <= {x.row["measure"] for x in findings}
     for finding in findings:
         text, row = finding.sentence, table.loc[finding.result.name, finding.row["name"]]
-        assert agrees(re.search(rf"p_study = {NUMBER}\)", text)[1], row.p_study)
+        assert agrees(re.search(rf"study-wide p = {NUMBER}\)", text)[1], row.p_study)
         if not finding.result.summary["Omnibus"]:
             verb, size = re.search(rf"(fell|rose|lower|higher) by {NUMBER}", text).groups()
-            assert agrees(size, row.effect * (-1 if verb in ("fell", "lower") else 1))
+            sizes = row[["effect", "ci_low", "ci_high"]].to_numpy(float)
+            if row.measure == "cluster":
+                sizes = sizes / results.components.dataobj[..., int(row.name[1][2:4]) - 1].max()
+            sizes = np.expm1(sizes) if row.measure == "strength" else sizes
+            assert agrees(size, sizes[0] * (-1 if verb in ("fell", "lower") else 1))
             interval = re.search(rf"interval {NUMBER} to {NUMBER}", text).groups()
-            assert all(map(agrees, interval, (row.ci_low, row.ci_high)))
+            assert all(map(agrees, interval, sizes[1:]))
         if row.measure == "region":
             place = stored(output, "desc-lica_regions").set_index("name").loc[finding.row["name"]]
         elif row.measure == "cluster":
@@ -65,16 +69,16 @@ def test_every_number_in_a_sentence_is_the_one_in_its_table(output, findings):
 @pytest.mark.parametrize(
     ("expression", "words"),
     [
-        ("[session=2] - [session=1]", "fell by 0.5 in log amplitude from session 1 to 2 ("),
-        ("[session=1] - [ses=2]", "fell by 0.5 in log amplitude from session 2 to 1 ("),
+        ("[session=2] - [session=1]", "fell by 39% from session 1 to 2 ("),
+        ("[session=1] - [ses=2]", "fell by 39% from session 2 to 1 ("),
         ("[session=02] - [session=ses-1]", "from session 1 to 2 ("),
         ("[session=2]", "had a predicted value of"),
-        ("[age=71] - [age=70]", "fell by 0.5 in log amplitude per unit of age ("),
+        ("[age=71] - [age=70]", "fell by 39% per unit of age ("),
         (
             f"[group='{MARKUP}', session=2] - [group='{MATHS}', session=2]",
-            f"lower by 0.5 in log amplitude for group {MARKUP} than for {MATHS} at session 2 (",
+            f"lower by 39% for group {MARKUP} than for {MATHS} at session 2 (",
         ),
-        ("2 * ([age=71] - [age=70])", "had an effect of \N{MINUS SIGN}0.5 in log amplitude in the"),
+        ("2 * ([age=71] - [age=70])", "had an effect of \N{MINUS SIGN}39% in the"),
     ],
 )
 def test_a_sentence_says_what_was_compared(results, expression, words):
@@ -124,6 +128,7 @@ def test_the_main_finding_leads_everywhere_and_labels_stay_text(output, results,
     assert main.sentence in " ".join(closing_lines(output, "lica").split())
     paragraph = (output / "logs/desc-lica_RESULTS.md").read_text()
     assert main.sentence in re.sub(r"\\(.)", r"\1", paragraph)
+    assert not re.search(r"IC\d|study_|_study|log amp", paragraph)
     assert any(MARKUP in x.sentence for x in findings)
     assert all(MARKUP not in x for x in (paragraph, page_of(output), results._repr_html_()))
     assert "<table" in results._repr_html_() and main.row["anatomy"] in results._repr_html_()
@@ -150,7 +155,10 @@ def test_a_study_without_findings_says_what_is_ruled_out_and_takes_a_users_atlas
     printed = " ".join(capsys.readouterr().err.split())
     assert "Stage 2 of 4: finding each visit's networks" in printed and "\x1b" not in printed
     for text in (text_of(output), printed):
-        assert "Nothing survived correction" in text and ruled_out(results._analysis) in text
+        assert (
+            "Nothing survived correction" in text
+            and ruled_out(results._analysis, results._figures.naming.names) in text
+        )
     [result] = results.contrasts.values()
     limits = np.sort(result.regions[["ci_low", "ci_high"]].abs().max(axis=1))
     half, every = re.search(

@@ -26,10 +26,8 @@ async function integers([count, text]) {
 }
 
 const signed = (value, digits) => String(+value.toFixed(digits)).replace("-", "\u2212");
-const transformed = (matrix, point) =>
-  matrix.slice(0, 3).map((row) => row[3] + point.reduce((sum, x, axis) => sum + x * row[axis], 0));
-const indicesOf = (voxel, across, along) =>
-  [voxel % across, Math.floor(voxel / across) % along, Math.floor(voxel / across / along)];
+const transformed = (matrix, [x, y, z]) =>
+  [0, 1, 2].map((row) => matrix[row][0] * x + matrix[row][1] * y + matrix[row][2] * z + matrix[row][3]);
 
 function colourOf(value, { low, high }) {
   const ramp = value > 0 ? WARM : COOL;
@@ -86,21 +84,20 @@ class Slices {
     nv.addVolume(Object.assign(background, { cal_min: 0, cal_max: 150 }));
     this.overlay = await NVImage.new(await unpack(data.blank), "map.nii", "gain");
     nv.addVolume(Object.assign(this.overlay, { colormapNegative: "loss", cal_min: 1, cal_max: 2 }));
-    const [R, G, B] = OUTLINE.map((level) => [0, level]);
-    nv.setDrawColormap({ R, G, B, A: [0, 255], I: [0, 1], labels: ["", "outline"] });
-    nv.createEmptyDrawing();
-    Object.assign(nv, { drawOpacity: 0.001, drawRimOpacity: 1 });
+    const drawScene = nv.drawScene.bind(nv);
+    nv.drawScene = () => {
+      drawScene();
+      this.trace();
+    };
     nv.onLocationChange = () => moveTo({ at: [...nv.frac2mm(nv.scene.crosshairPos, 0, true)].slice(0, 3) });
     return this;
   }
 
-  millimetres(voxel) {
-    const [across, along] = this.data.shape;
-    return transformed(this.data.affine, indicesOf(voxel, across, along));
-  }
-
   placeOf(column) {
-    return { at: this.millimetres(this.voxels[this.columns.indexOf(column)]) };
+    const voxel = this.voxels[this.columns.indexOf(column)];
+    const [across, along] = this.data.shape;
+    const indices = [voxel % across, Math.floor(voxel / across) % along, Math.floor(voxel / across / along)];
+    return { at: transformed(this.data.affine, indices) };
   }
 
   voxelAt(at) {
@@ -119,26 +116,29 @@ class Slices {
     if (!nv) return;
     columns.forEach((column, index) => (overlay.img[voxels[index]] = shown[column]));
     Object.assign(overlay, { cal_min: 0.999 * scale.low, cal_max: scale.high });
-    if (outline !== this.outline) this.trace((this.outline = outline));
+    this.outlined = new Set(voxels.filter((_, index) => outline.has(columns[index])));
     nv.updateGLVolume();
   }
 
-  // NiiVue draws the rim of a drawing, which lies on the background's grid.
-  trace(outline) {
-    const { nv } = this;
-    const inside = new Set(this.voxels.filter((_, index) => outline.has(this.columns[index])));
-    const [, across, along] = nv.back.dimsRAS;
-    const matrix = [0, 4, 8].map((start) => [...nv.back.matRAS.slice(start, start + 4)]);
-    const places = [...inside].map((voxel) => this.millimetres(voxel));
-    const reach = Math.max(...this.data.affine.slice(0, 3).map((row) => Math.hypot(...row.slice(0, 3))));
-    const ends = [Math.min, Math.max].map((pick, end) =>
-      [0, 1, 2].map((axis) => places.reduce((x, at) => pick(x, at[axis]), end ? -1e9 : 1e9) + (2 * end - 1) * reach));
-    nv.drawBitmap.forEach((_, index) => {
-      const at = transformed(matrix, indicesOf(index, across, along));
-      const isNear = at.every((x, axis) => x >= ends[0][axis] && x <= ends[1][axis]);
-      nv.drawBitmap[index] = isNear && inside.has(this.voxelAt(at)) ? 1 : 0;
-    });
-    nv.refreshDrawing(false);
+  // The outline has a canvas of its own, since NiiVue would draw it under the map.
+  trace() {
+    const { nv, outlined } = this;
+    const canvas = Object.assign(byId("viewer-outline"), { width: nv.canvas.width, height: nv.canvas.height });
+    const context = Object.assign(canvas.getContext("2d"), { fillStyle: `rgb(${OUTLINE})` });
+    const step = Math.ceil(2 * devicePixelRatio);
+    const placeAt = (x, y) => [...nv.frac2mm(nv.canvasPos2frac([x, y]), 0, true)].slice(0, 3);
+    for (const { leftTopWidthHeight: [left, top, width, height] } of outlined?.size ? nv.screenSlices : []) {
+      const [midX, midY] = [left + width / 2, top + height / 2];
+      const [middle, beside, below] = [placeAt(midX, midY), placeAt(midX + 1, midY), placeAt(midX, midY + 1)];
+      const isIn = (x, y) => outlined.has(this.voxelAt(middle.map((mm, axis) =>
+        mm + (x - midX) * (beside[axis] - mm) + (y - midY) * (below[axis] - mm))));
+      for (let y = top; y < top + height; y += step) {
+        for (let x = Math.min(left, left + width); x < Math.max(left, left + width); x += step) {
+          const isRim = isIn(x, y) && !(isIn(x - step, y) && isIn(x + step, y) && isIn(x, y - step) && isIn(x, y + step));
+          if (isRim) context.fillRect(Math.round(x - step / 2), Math.round(y - step / 2), step, step);
+        }
+      }
+    }
   }
 
   point({ at }) {
