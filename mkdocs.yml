@@ -51,9 +51,9 @@ nav:
       - reference.md
       - glossary.md
       - formats.md
+      - upgrading.md
       - simulation.md
   - Background:
       - method.md
       - validation.md
       - comparison.md
-      - contributing.md

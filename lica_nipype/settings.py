@@ -1,7 +1,7 @@
 """The settings of an analysis, in one frozen dataclass for each section of `--help`.
 
 Each setting is declared here once, with its default, its limits and its help text. The command's
-options, the inputs of the Nipype interfaces and the manual's reference are all made from that.
+options and the inputs of the Nipype interfaces are made from that.
 """
 
 import re

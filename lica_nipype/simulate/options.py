@@ -39,13 +39,13 @@ class RealisticOptions(Options):
     n_runs: int = _option(1, 1, 20, "runs in a visit")
     voxel_size: float = _option(6.0, 2.0, 16.0, "voxel edge in mm")
     dropout: float = _option(0.2, 0.0, 0.95, "share of follow-up visits that are missed")
-    effect: float = _option(0.3, -1.0, 1.0, "signal share lost by node 1 of network 1; 0 for none")
+    effect: float = _option(0.3, -1.0, 1.0, "signal share lost by blob 1 of network 1; 0 for none")
     strength_effect: float = _option(0.0, -1.0, 0.9, "share of amplitude that network 2 loses")
     connectivity_effect: float = _option(
         0.0, -0.5, 0.5, "fall in the correlation between networks 3 and 4"
     )
     spread: float = _option(1.0, 0.0, 10.0, "ratio of group 2's map variability to group 1's")
-    slope_spread: float = _option(0.0, 0.0, 1.0, "SD between people of each node's change")
+    slope_spread: float = _option(0.0, 0.0, 1.0, "SD between people of each blob's change")
     irregular_months: bool = setting(False, "hold follow-up visits up to four months early or late")
     noise: float = _option(0.9, 0.0, 20.0, "SD of a typical voxel's noise, in percent of its mean")
     n_artefacts: int = _option(5, 0, 50, "average number of artefacts in a run")

@@ -57,7 +57,7 @@ class Study:
     population_maps : numpy.ndarray of shape (q, V)
         The expected maps at baseline, the paper's s0.
     nodes : numpy.ndarray of int, of shape (q, V)
-        The number, from 1, of the node whose core holds the voxel, or 0 outside every core.
+        The number, from 1, of the blob whose core holds the voxel, or 0 outside every core.
     changed : numpy.ndarray of bool, of shape (q, V)
         The voxels where an effect is planted.
     beta_maps : numpy.ndarray of shape (visits, q, V)

@@ -74,8 +74,12 @@ class Forecast:
             if self._is_group:
                 total += self._size.maps + self._values_of_a_visit + 1e4
         if self._is_group:
-            n_maps = 7 + (5 + 3 * is_cifti) * len(plan.contrasts) + 2 * len(settings.questions.predict)
-            total += (q * image + header) * n_maps + _BYTES_OF_A_TEST * q * (q + 99) * len(plan.contrasts)
+            n_maps = (
+                7 + (5 + 3 * is_cifti) * len(plan.contrasts) + 2 * len(settings.questions.predict)
+            )
+            total += (q * image + header) * n_maps + _BYTES_OF_A_TEST * q * (q + 99) * len(
+                plan.contrasts
+            )
             if not settings.outputs.no_report:
                 total += 6e6 + q * (1e6 + plan.n_voxels * (1 + len(plan.contrasts)))
         return total

@@ -29,7 +29,7 @@ from lica_nipype.store.versions import check_version, from_camel_case
 
 @dataclass(frozen=True)
 class Description:
-    """What is read again of the decomposition file. docs/formats.md describes each key."""
+    """What is read again of the decomposition file. docs/formats.md lists its keys."""
 
     settings: dict[str, Any]
     testing: dict[str, Any]

@@ -1,18 +1,11 @@
 import re
-from pathlib import Path
 
 import pytest
 
-from lica_nipype.cli.manual import options_page
 from lica_nipype.cli.options import OPTIONS
 from lica_nipype.cli.run import main
 from lica_nipype.declarations import flag
 from lica_nipype.settings import SETTINGS
-
-
-def test_the_page_of_options_is_current_and_whole():
-    assert (Path(__file__).parents[2] / "docs/options.md").read_text() == options_page()
-    assert SETTINGS.keys() <= OPTIONS.keys()
 
 
 def test_help_is_short_and_help_all_lists_every_flag(capsys):
@@ -25,3 +18,4 @@ def test_help_is_short_and_help_all_lists_every_flag(capsys):
         )
     assert {"--formula", "--help-all"} < shown["-h"] < shown["--help-all"] and len(shown["-h"]) < 20
     assert set(map(flag, OPTIONS)) < shown["--help-all"]
+    assert SETTINGS.keys() <= OPTIONS.keys()
