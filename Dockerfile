@@ -18,8 +18,10 @@ LABEL org.opencontainers.image.title="lica-nipype" \
       org.opencontainers.image.description="Longitudinal ICA of fMRI, as a BIDS App" \
       org.opencontainers.image.licenses="Apache-2.0"
 COPY --from=build /opt/lica /opt/lica
-# The user may have no home folder, which is where Matplotlib would keep its list of fonts.
+# The root may be read-only, and the user may have no home folder for Matplotlib's list of fonts.
+# /dev/shm can always be written to. Only small files go there.
 ENV PATH=/opt/lica/bin:/usr/local/bin:/usr/bin:/bin \
     LANG=C.UTF-8 \
-    MPLCONFIGDIR=/tmp/lica-matplotlib
+    TMP=/dev/shm \
+    MPLCONFIGDIR=/dev/shm/lica-matplotlib
 ENTRYPOINT ["/opt/lica/bin/lica-nipype"]

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Build the image, and run lica-nipype in it as user 1234, with read-only input, no home folder
-# and no network. Uses Docker if its engine answers, else buildah, which needs root.
+# Build the image, and run lica-nipype in it as user 1234, with read-only input, a read-only root,
+# no home folder and no network. Uses Docker if its engine answers, else buildah, which needs root.
 #
 #     container/try-image.sh STUDY OUTPUT_DIR [options of lica-nipype]
 #
@@ -14,7 +14,6 @@ mkdir -p "$2"
 output=$(cd "$2" && pwd)
 shift 2
 chmod a+rwx "$output"
-mounts=(-v "$study:/data:ro" -v "$output:/out")
 scratch='' container=''
 
 tidy() {
@@ -25,7 +24,8 @@ trap tidy EXIT
 
 with_docker() {
     docker build ${BASE_IMAGE:+--build-arg "BASE_IMAGE=$BASE_IMAGE"} -t "$image" "$repository"
-    docker run --rm --user 1234 --network none "${mounts[@]}" "$image" /data /out group "$@"
+    docker run --rm --user 1234 --read-only --network none \
+        -v "$study:/data:ro" -v "$output:/out" "$image" /data /out group "$@"
 }
 
 # A base from Debian's packages, so that no image registry is needed.
@@ -41,7 +41,7 @@ make_base() {
 }
 
 with_buildah() {
-    local base=${BASE_IMAGE:-localhost/lica-nipype-base} certificate=() entry
+    local base=${BASE_IMAGE:-localhost/lica-nipype-base} certificate=() config root variables
     if [ -z "${BASE_IMAGE:-}" ] && ! buildah inspect --type image "$base" >/dev/null 2>&1; then
         make_base "$base"
     fi
@@ -50,11 +50,24 @@ with_buildah() {
     fi
     buildah build --layers --isolation=chroot --network=host --build-arg "BASE_IMAGE=$base" \
         "${certificate[@]}" -t "$image" "$repository"
-    # buildah run ignores the entry point, and in a chroot it shares its caller's network.
-    entry=$(buildah inspect --type image --format '{{index .OCIv1.Config.Entrypoint 0}}' "$image")
+    # buildah run cannot make the root read-only, so it is mounted and entered here.
+    config=(buildah inspect --type image --format)
+    read -ra variables <<<"$("${config[@]}" '{{range .OCIv1.Config.Env}}{{.}} {{end}}' "$image")"
     container=$(buildah from --pull-never "$image")
-    unshare --net buildah run --isolation=chroot --user 1234 "${mounts[@]}" "$container" -- \
-        "$entry" /data /out group "$@"
+    root=$(buildah mount "$container")
+    mkdir -p "$root/data" "$root/out"
+    unshare --net --mount bash -ec '
+        root=$1 study=$2 output=$3
+        shift 3
+        mount --bind -o ro "$root" "$root"
+        mount --bind -o ro "$study" "$root/data"
+        mount --bind "$output" "$root/out"
+        mount --rbind /dev "$root/dev"
+        mount -t proc proc "$root/proc"
+        mount -t tmpfs tmpfs "$root/dev/shm"
+        exec chroot --userspec=1234:1234 "$root" env -i "$@"
+    ' - "$root" "$study" "$output" "${variables[@]}" \
+        "$("${config[@]}" '{{index .OCIv1.Config.Entrypoint 0}}' "$image")" /data /out group "$@"
 }
 
 if docker info >/dev/null 2>&1; then

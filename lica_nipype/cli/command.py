@@ -35,9 +35,9 @@ from lica_nipype.plugins.resources import (
 )
 from lica_nipype.progress import log
 from lica_nipype.settings import SETTINGS, Fitting, Settings, Testing
-from lica_nipype.stages.allotment import Allotment
+from lica_nipype.stages.allotment import USABLE_SHARE, Allotment
 from lica_nipype.stages.plan import Plan, make_plan
-from lica_nipype.stages.report import write_report
+from lica_nipype.stages.report import report_threads, write_report
 from lica_nipype.store.dataset import check_writable, describe
 from lica_nipype.store.locks import locked
 from lica_nipype.store.names import HIDDEN, log_file, report_file
@@ -58,7 +58,7 @@ class Resources:
     """The cores that steps share, if they run side by side on this computer."""
 
     def allot(self, plan: Plan) -> Allotment:
-        return Allotment(plan, self.n_threads, self.memory_gb, self.n_cpus)
+        return Allotment(plan, self.n_threads, self.memory_gb, self.n_cpus).with_enough_room()
 
     def execution_of(self, allotment: Allotment) -> Execution:
         """Return the plugin's settings. On this computer, the steps share what is left for them."""
@@ -86,7 +86,7 @@ def _resources(options: dict[str, Any]) -> Resources:
     memory = memory or execution.plugin_args.get("memory_gb")
     if execution.uses_slurm:
         return Resources(execution, threads or execution.nprocs or _SLURM_THREADS, memory)
-    memory = memory or 0.9 * allowed_memory_gb()
+    memory = memory or USABLE_SHARE * allowed_memory_gb()
     cpus = execution.nprocs or execution.plugin_args.get("n_procs") or allowed_cpus()
     shared = cpus if execution.plugin == "MultiProc" else None
     return Resources(execution, min(threads or cpus, cpus), memory, shared)
@@ -120,8 +120,9 @@ def run(arguments: argparse.Namespace, kept: Messages) -> None:
     settings = _settings(options, problems)
     if options.get("reports_only"):
         problems.raise_any()
-        with collect_warnings(), threads(resources.n_threads):
-            report = write_report(root, settings.outputs.desc, settings.outputs.reference_maps)
+        desc, limits = settings.outputs.desc, (resources.n_threads, resources.memory_gb)
+        with collect_warnings(), threads(report_threads(root, desc, *limits)):
+            report = write_report(root, desc, settings.outputs.reference_maps)
         log.info(f"The report is {report}")
         return
     is_dry_run = options.get("dry_run")

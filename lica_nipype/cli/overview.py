@@ -10,7 +10,7 @@ from lica_nipype.inputs.ledger.entries import PERSON, VISIT, Cause, Entry
 from lica_nipype.model.order import MOST_COMPONENTS
 from lica_nipype.phrases import count, duration, some
 from lica_nipype.stages.allotment import Allotment
-from lica_nipype.stages.forecast import Forecast
+from lica_nipype.stages.forecast import USUAL_NETWORKS, Forecast
 from lica_nipype.stages.plan import Plan
 from lica_nipype.stages.sizing import GB
 from lica_nipype.stats.design.matrix import SESSION
@@ -125,7 +125,8 @@ def _needs(allotment: Allotment) -> Iterator[str]:
     if plan.variants:
         yield "Each variant adds up to as much time and disk again."
     if plan.settings.fitting.n_components == AUTO and plan.level == "group":
-        yield f"These allow for up to {MOST_COMPONENTS} networks. Give -n for a closer estimate."
+        yield f"The time is for {USUAL_NETWORKS} networks, the rest for up to {MOST_COMPONENTS}."
+        yield "Give -n for a closer estimate."
 
 
 def whole(allotment: Allotment) -> str:

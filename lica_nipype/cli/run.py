@@ -7,6 +7,7 @@ import sys
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 from lica_nipype.cli.logs import Messages, messages
 from lica_nipype.cli.parser import build_parser
@@ -60,6 +61,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _refuse(error)
     # We share out the work ourselves. BLAS would start a thread for each core, which spins.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        Path.home()
+    except RuntimeError:  # A container's user may have none, and pybids then fails on import.
+        os.environ["HOME"] = "/nonexistent"
     with messages(arguments.verbose) as kept:
         try:
             with _without_collection():

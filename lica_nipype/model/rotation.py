@@ -59,8 +59,11 @@ def _climb(
         old = rotations[climbing]
         slopes = ((old.reshape(-1, q) @ moments).reshape(-1, q, q, q) @ old[..., None])[..., 0]
         skewness = np.vecdot(slopes, old)
-        new = nearest_orthonormal(skewness[..., None] * slopes + _DAMPING * old)
-        changes, squares = np.abs(new - old).max(axis=2), skewness**2
+        squares = skewness**2
+        # Among many rows the weak ones are not waited for. Less damping lets them keep pace.
+        damping = _DAMPING * (np.minimum(squares, 1)[..., None] if q > FEW_COMPONENTS else 1)
+        new = nearest_orthonormal(skewness[..., None] * slopes + damping * old)
+        changes = np.abs(new - old).max(axis=2)
         rotations[climbing], heights[climbing] = new, squares.sum(axis=1)
         if awaited is None:
             moves = (changes * squares).max(axis=1) > _ROUGH_TOLERANCE * squares.max(axis=1)
@@ -76,7 +79,8 @@ def _separate_two_sided(rotation: FloatArray, maps: FloatArray) -> FloatArray:
     turned = rotation @ maps
     variances, third = turned.var(axis=1), np.einsum("qv,qv,qv->q", turned, turned, turned)
     is_flat = np.abs(third / maps.shape[1]) < _LEAST_SKEWNESS * variances**1.5
-    is_flat &= must_settle(variances)
+    fourth = np.array([np.square(np.square(own)).mean() for own in turned]) / variances**2
+    is_flat &= must_settle(variances) | (fourth - 3 > _LEAST_KURTOSIS)
     if is_flat.sum() < 2:
         return rotation
     white = np.sqrt(maps.shape[1]) * nearest_orthonormal(turned[is_flat])

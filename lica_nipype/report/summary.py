@@ -11,6 +11,7 @@ from lica_nipype.analysis.opened import Analysis
 from lica_nipype.phrases import count, listed, number, p_with_sign, some
 from lica_nipype.report.wording import (
     in_words,
+    is_level,
     percent_format,
     rescaling,
     sentence,
@@ -125,6 +126,7 @@ def ruled_out(analysis: Analysis, names: list[str | None]) -> str:
         return any(step.is_change for step in steps), len(steps)
 
     sized = [own for own in analysis.contrasts.values() if not own.summary["Omnibus"]]
+    sized = [own for own in sized if not is_level(own)]
     if not sized:
         return ""
     result, parts = max(reversed(sized), key=rank), []

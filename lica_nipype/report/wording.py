@@ -159,7 +159,7 @@ def verdict_in_words(robust: Any, caveat: Any, p_study: float = 0.0) -> str:
     return f"Robust: {'; '.join(filter(None, ['it passed every check', clauses]))}."
 
 
-def _is_level(result: ContrastResult) -> bool:
+def is_level(result: ContrastResult) -> bool:
     """Return whether a contrast is a predicted value, and no difference."""
     return abs(sum(weight for weight, _ in parse_expression(result.expression))) > 1e-8
 
@@ -173,9 +173,9 @@ def _for_a_reader(row: Row, result: ContrastResult, design: Design) -> tuple[Row
     sizes = np.array([row[name] for name in _SIZES], float) * rescaling(result, design)
     units, is_share = kind.units, kind.is_of_maps or kind is REGIONS
     if kind.is_of_maps:
-        sizes, units = sizes / row["height"], "of the network's height"
-    elif kind.is_logarithm and _is_level(result):
-        units = "on a logarithmic scale"
+        sizes, units = sizes / row["height"], "of the network's peak value"
+    elif kind.is_logarithm and is_level(result):
+        sizes, units = np.exp(sizes), kind.level_units
     elif kind.is_logarithm:
         sizes, units, is_share = np.expm1(sizes), "", True
     form = f"+{percent_format(np.nan_to_num(sizes[0]))}" if is_share else ".3g"
@@ -187,7 +187,7 @@ def _predicate(row: Row, result: ContrastResult, design: Design, form: str, unit
         words = in_words(result, design).removeprefix("any ")
         return f"showed {'an' if words.startswith('effect') else 'a'} {words}"
     if (found := steps_of(result, design)) is None:
-        kind = "a predicted value" if _is_level(result) else "an effect"
+        kind = "a predicted value" if is_level(result) else "an effect"
         size = f"{number(row['effect'], form)}{units}"
         return f"had {kind} of {size} in the contrast {result.name}"
     (first, *later), held = found

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import count
+from itertools import chain, count
 
 from lica_nipype.declarations import AUTO
 from lica_nipype.errors import InputError, warn
@@ -15,6 +15,8 @@ from lica_nipype.stages.sizing import GB, Needs, Size, within
 
 _MAIN_GB, _IDLE_WORKER_GB, _RECORDS_OF_A_VISIT = 0.18, 0.025, 35_000
 _GB_FOR_A_CORE = 0.25
+USABLE_SHARE = 0.9
+"""The share of a job's memory that is used when --mem is not given."""
 _REDUCING = "reducing the largest visit"
 
 
@@ -100,18 +102,26 @@ class Allotment:
     def _fits(self) -> bool:
         return all(needs.memory_gb <= self.room_gb for _, needs in self._steps)
 
+    def with_enough_room(self) -> "Allotment":
+        """Give up cores until the steps fit, since even an idle worker takes memory."""
+        fewer = (replace(self, most_cpus=n) for n in range(self.n_cpus - 1, 0, -1))
+        return next((own for own in chain([self], fewer) if own._fits), self)
+
     def check(self, is_given: bool) -> None:
         """Refuse a run that cannot keep to a limit that `is_given`. Warn of any other limit."""
         if self._fits:
             return
-        what, needs = max(self._steps, key=lambda step: step[1].memory_gb)
-        # More memory keeps more off the disk and starts more workers, so it needs more in turn.
-        amounts = (x / 10 for x in count(math.ceil(10 * (self._base_gb + needs.memory_gb))))
-        enough = next(x for x in amounts if replace(self, memory_gb=x)._fits)
-        remedy = f"Allow {enough:g}G or more"
+        least = replace(self, most_cpus=self.most_cpus and 1)
+        what, needs = max(least._steps, key=lambda step: step[1].memory_gb)
+        # More memory keeps more off the disk, so it needs more in turn.
+        amounts = (x / 10 for x in count(math.ceil(10 * (least._base_gb + needs.memory_gb))))
+        enough = next(x for x in amounts if replace(least, memory_gb=x)._fits)
+        asked = enough if is_given else math.ceil(10 * enough / USABLE_SHARE) / 10
+        remedy = f"Allow {asked:g}G or more"
         if self.plan.settings.fitting.n_components == AUTO and what != _REDUCING:
             remedy += f", or give -n, since auto may choose up to {MOST_COMPONENTS} components"
         if is_given:
             limit = f"--mem is {self.memory_gb:g} GB"
             raise InputError(f"{limit}, but {what} needs {enough:g} GB. {remedy}.")
-        warn(f"This job has {self.memory_gb:.2g} GB, but {what} may need {enough:g}. {remedy}.")
+        usable = f"This job can use {self.memory_gb:.2g} GB"
+        warn(f"{usable}, but {what} may need {enough:g} GB. {remedy}.")

@@ -7,7 +7,7 @@ from lica_nipype.declarations import AUTO
 from lica_nipype.stages.allotment import Allotment
 from lica_nipype.stages.sizing import VisitSize, stack_budget
 
-_USUAL_NETWORKS = 20
+USUAL_NETWORKS = 20
 """The number of networks for which the time is given under `-n auto`."""
 _BYTES_OF_A_VALUE, _BYTES_OF_A_NUMBER = 4.6, 13
 """In an image, with what it takes to mark out the mask; and in a table."""
@@ -87,7 +87,7 @@ class Forecast:
     def _group_seconds(self) -> float:
         """Return the processor time of the fit, the tests and the report."""
         plan, settings, n_visits = self._plan, self._plan.settings, len(self._plan.visits)
-        q = _USUAL_NETWORKS if settings.fitting.n_components == AUTO else self._size.q
+        q = USUAL_NETWORKS if settings.fitting.n_components == AUTO else self._size.q
         n_values, testing = q * plan.n_voxels, settings.testing
         n_sweeps = 200 if settings.fitting.sees_design else 25 * (not plan.projector)
         total = n_visits * (n_values * (1e-7 + 1.5e-10 * q * n_sweeps) + 1e-8 * n_sweeps * q**3)

@@ -162,8 +162,14 @@ class Size:
 
     def inference(self, n_threads: int) -> Needs:
         testing, omnibus = self.settings.testing, self.settings.questions.omnibus
-        together = side_by_side(self.n_contrasts, self.maps // 4, n_threads, testing)
-        maps = self.maps * (8 + 22 * (n_threads if together else 1))
+        # Under -n auto, fewer components may be tested side by side, which takes more memory.
+        counts = range(1, self.q + 1) if self.settings.fitting.n_components == AUTO else [self.q]
+        maps = max(
+            4
+            * n
+            * (8 + 22 * (n_threads if side_by_side(self.n_contrasts, n, n_threads, testing) else 1))
+            for n in (q * self.n_voxels for q in counts)
+        )
         resamples = testing.n_permutations
         cells = 8 * self.n_scans * min(self.n_voxels, 4000 + 8000 * self._is_cifti)
         is_by_cluster = testing.fwe_method in ("tfce", "cluster-mass")

@@ -11,10 +11,11 @@ from lica_nipype.store.names import HIDDEN
 
 
 @contextmanager
-def locked(root: Path, name: str) -> Iterator[bool]:
+def locked(root: Path, name: str, is_brief: bool = False) -> Iterator[bool]:
     """Hold an output folder's lock called `name`, and yield whether it had to be waited for.
 
     The lock file is never removed: on a network disk, that could give the lock two holders.
+    A wait is announced unless it `is_brief`, as when a run's own steps take turns.
     """
     waited = False
     path = root / HIDDEN / "locks" / name.lower()
@@ -25,7 +26,7 @@ def locked(root: Path, name: str) -> Iterator[bool]:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             holder = path.read_text(errors="replace")[:100] or "an unknown process"
-            log.info(
+            (log.debug if is_brief else log.info)(
                 f"Waiting for another run ({holder}), which holds the lock {name} in {root}. This "
                 "one goes on when that one ends. If it hangs, end it. To run both at once, give "
                 "one another --desc or OUTPUT_DIR"

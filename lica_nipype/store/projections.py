@@ -34,7 +34,7 @@ def projected_root(root: Path, desc: str) -> Path:
 def cached_networks(root: Path, key: str, make: Callable[[], FixedNetworks]) -> FixedNetworks:
     """Read the summary of the fit that has `key`. The first job that needs it makes it."""
     path = root / HIDDEN / "projected" / f"networks-{key_of(key)}.npz"
-    with locked(root, "networks"):
+    with locked(root, "networks", is_brief=True):
         try:
             arrays = read_arrays(path)
         except InputError:

@@ -70,14 +70,14 @@ class DiskStack:
         if not isinstance(index, tuple):
             return self._mapped(index)
         scans, row, voxels = index
-        start, stop, _ = voxels.indices(self.shape[2])
+        start, stop, step = voxels.indices(self.shape[2])
         chosen = np.arange(self.shape[0])[scans]
         values = np.empty((len(chosen), stop - start), _DTYPE)
         for scan, target in zip(chosen, values, strict=True):
             position = self._position(scan, row, start)
             if os.preadv(self._descriptor, [target.data], position) != target.nbytes:
                 raise OSError("A stored array ends early. Run the analysis again.")
-        return values
+        return values[:, ::step]
 
     def _mapped(self, scan: int) -> FloatArray:
         start = self._position(scan)

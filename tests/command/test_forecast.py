@@ -10,7 +10,8 @@ from lica_nipype.settings import Settings
 from lica_nipype.simulate import simulate, write_study
 from lica_nipype.stages.allotment import Allotment
 from lica_nipype.stages.plan import make_plan
-from lica_nipype.stages.sizing import VisitSize
+from lica_nipype.stages.report import report_threads
+from lica_nipype.stages.sizing import Size, VisitSize
 from lica_nipype.store import stack
 from tests.command.studies import Study
 
@@ -57,3 +58,29 @@ def test_runs_that_wait_on_disk_give_the_same_reduction(tmp_path, monkeypatch):
     assert len(copies) == 3
     for name in ("*PCA_components.nii.gz", "*PCA_scale.nii.gz", "*Denoised_bold.nii.gz"):
         np.testing.assert_array_equal(*(x.values(name, "sub-01/*") for x in (held, waited)))
+
+
+def test_columns_on_disk_are_sliced_as_an_array_is(tmp_path):
+    values = np.random.default_rng(0).random((4, 50), np.float32)
+    np.testing.assert_array_equal(stack.DiskColumns(values, tmp_path)[:, 3:40:5], values[:, 3:40:5])
+
+
+def test_auto_allows_for_every_number_of_components_that_it_may_choose():
+    def needs(q):
+        size = Size(Settings.from_options({"n_components": q}), n_voxels=70_000, n_contrasts=16)
+        return size.inference(8).memory_gb
+
+    assert needs("auto") >= max(map(needs, range(2, 41)))
+
+
+def test_more_cores_never_turn_a_job_away_and_a_report_takes_those_that_fit(clean, tmp_path):
+    plan = make_plan(
+        clean.data, tmp_path, "participant", Settings.from_options({"n_components": 3})
+    )
+    plan.visits = [replace(visit, size=LONG) for visit in plan.visits]
+    least = Allotment(plan, 1, 2, 1).peak_gb + 0.01
+    allotment = Allotment(plan, 32, least, 32).with_enough_room()
+    allotment.check(is_given=True)
+    assert allotment.n_cpus == 1
+    threads = [report_threads(clean.out, "lica", 64, limit) for limit in (0.1, 2, None)]
+    assert threads[0] == 1 and 1 < threads[1] < 24 and threads[2] == 64

@@ -117,7 +117,10 @@ def test_a_null_result_is_bounded_in_a_step_that_suits_and_says_what_it_leaves_o
     widest = 100 * own[["ci_low", "ci_high"]].abs().max(axis=None)
     stated = re.search(r"per 100 units of days' effect.*?certain one more than ([\d.]+)%", printed)
     assert float(stated[1]) == pytest.approx(100 * widest, rel=0.05)
-    assert f"leave out connectivity, networks that were not tested ({changed})" in printed
+    assert re.search(
+        r"leave out connectivity, networks that were not tested \((the|network) ", printed
+    )
+    assert f"({changed})" not in printed
 
 
 def test_a_template_that_is_upside_down_gives_the_same_tests(faded):

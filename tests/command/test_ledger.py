@@ -52,12 +52,14 @@ def test_each_kind_of_loss_is_in_the_terminal_the_tables_and_the_report(study):
         assert any(name in line and reason in line for line in warnings), name
     assert "task-film" not in said and "task-film" in planned
     ledger, page = load_results(study.out).ledger, (study.out / "desc-lica_report.html").read_text()
-    assert set(ledger[ledger.kind == "BOLD file"]["item"]) == {
+    assert set(ledger[ledger.kind.isin(["BOLD file", "raw file"])]["item"]) == {
         str(path.relative_to(study.data)) for path in study.data.rglob("*_bold.nii.gz")
     }
     assert ledger.used.equals(ledger.reason.isna())
     counts = json.loads(study.output("*_qc.json").read_text())["Ledger"]
-    assert {x["Kind"]: x["Found"] for x in counts} == ledger.kind.value_counts().to_dict()
+    counted = ledger[ledger.kind != "raw file"]
+    assert counted[counted.kind == "BOLD file"]["item"].str.startswith("derivatives/").all()
+    assert {x["Kind"]: x["Found"] for x in counts} == dict(counted.kind.value_counts())
     assert all(x["Found"] == x["Used"] + sum(x["NotUsed"].values()) for x in counts)
     assert counts[1]["Used"] == len(study.table("*_design.tsv")) == len(study.table("*_qc.tsv"))
     assert "8 people: 7 used, 1 not" in planned and "task-restingstate" in page and "sub-08" in page

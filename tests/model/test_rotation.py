@@ -49,3 +49,16 @@ def test_among_many_components_the_true_networks_do_not_depend_on_the_seed_or_wa
 def test_only_among_many_components_are_those_that_are_hardly_shared_passed_over():
     shares = np.r_[0.9, 0.5, 0.31, np.linspace(0.29, 0.1, 30)]
     assert must_settle(shares[:20]).all() and must_settle(shares).nonzero()[0].tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("n_two_sided", [0, 3])
+def test_weak_sources_among_many_are_found_and_called_stable(n_two_sided):
+    rng, shape = np.random.default_rng(0), (24, 12_000)
+    sources = (rng.random(shape) < 0.04) * 3.0 + rng.normal(0, 0.5, shape)
+    sources[:n_two_sided] *= rng.choice([-1, 1], (n_two_sided, shape[1]))
+    sources = (sources - sources.mean(axis=1, keepdims=True)) / sources.std(axis=1, keepdims=True)
+    shares = np.linspace(0.2 if n_two_sided else 0.1, 0.9, 24)[:, None]
+    mixed = nearest_orthonormal(rng.normal(size=(24, 24))) @ (np.sqrt(shares) * sources)
+    rotation, stability = most_skewed(mixed, 2, rng)
+    assert match(sources, rotation @ mixed)[2].min() > 0.95
+    assert np.sort(stability)[n_two_sided] > 0.97

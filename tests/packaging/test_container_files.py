@@ -4,6 +4,8 @@ import configparser
 import json
 import runpy
 import shlex
+import subprocess
+import sys
 
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
@@ -52,3 +54,10 @@ def test_the_pins_satisfy_the_package():
     for needed in map(Requirement, setup["options"]["install_requires"].strip().splitlines()):
         pinned = pins.get(canonicalize_name(needed.name))
         assert pinned and pinned in needed.specifier, f"{needed} is not pinned. Run: make pins"
+
+
+def test_a_user_with_no_name_and_no_home_gets_as_far_as_the_inputs(tmp_path):
+    nameless = "import pwd; pwd.getpwuid = {}.pop; from lica_nipype.cli.run import *; exit(main())"
+    command = [sys.executable, "-c", nameless, tmp_path / "absent", tmp_path / "out", "group"]
+    done = subprocess.run(command, env={}, capture_output=True, text=True)
+    assert done.returncode == 2 and "absent" in done.stderr

@@ -54,7 +54,7 @@ def test_slurm_gives_a_job_only_to_large_steps(submit):
     assert [job["TimeLimit"] for job in jobs] == ["00:10:00"] * PEOPLE + ["00:15:00"] * 2
     for job in jobs:
         amount, unit = job["MinMemoryNode"][:-1], job["MinMemoryNode"][-1]
-        assert 1024 <= float(amount) * {"M": 1, "G": 1024}[unit] < 2048
+        assert 512 < float(amount) * {"M": 1, "G": 1024}[unit] < 2048
         # The last is from slurm_plugin.yml.
         assert (job["Partition"], job["Account"], job["Requeue"]) == ("debug", "lab", "0")
 

@@ -72,7 +72,7 @@ def test_every_number_in_a_sentence_is_the_one_in_its_table(output, results, fin
         ("[session=2] - [session=1]", "fell by 39% from session 1 to 2 ("),
         ("[session=1] - [ses=2]", "fell by 39% from session 2 to 1 ("),
         ("[session=02] - [session=ses-1]", "from session 1 to 2 ("),
-        ("[session=2]", "had a predicted value of"),
+        ("[session=2]", "had a predicted value of 0.607 in"),
         ("[age=71] - [age=70]", "fell by 39% per unit of age ("),
         (
             f"[group='{MARKUP}', session=2] - [group='{MATHS}', session=2]",

@@ -72,7 +72,7 @@ const wordsOf = (element) => element.innerText.trim().replace(/\s+/g, " ");
 
 // A spreadsheet would run a label such as =A1 as a formula, so it gets an apostrophe.
 function asTsv(table) {
-  const cellOf = (cell) => (cell.matches(".text") ? wordsOf(cell).replace(/^[-=+@"]/, "'$&") : wordsOf(cell));
+  const cellOf = (cell) => (cell.matches(".text") ? wordsOf(cell).replace(/^[-=+@"]/, "'$&") : wordsOf(cell).replaceAll("−", "-"));
   return [...table.rows].map((row) => [...row.cells].map(cellOf).join("\t")).join("\n");
 }
 

@@ -272,6 +272,7 @@ class Viewer {
 
   resetThreshold(value) {
     const { start, criterion } = this.current;
+    this.threshold.min = this.data.step; // The last map's floor would raise the value.
     this.threshold.value = value || start;
     this.significant.disabled = !criterion;
     if (!criterion) this.significant.checked = false;

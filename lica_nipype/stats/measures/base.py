@@ -41,6 +41,8 @@ class Kind:
     """The words after the size of an effect."""
     is_logarithm = False
     """Whether its values are logarithms, so that a sentence gives their changes in percent."""
+    level_units = ""
+    """The units of the number whose logarithm is tested."""
     is_of_maps = False
     """Whether it is in the maps' units. A sentence gives those as a share of the network's peak."""
     note = ""

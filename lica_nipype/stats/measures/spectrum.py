@@ -17,7 +17,7 @@ class Spectrum(Measure):
         f"from {NETWORK_BAND[0]:g} to {NETWORK_BAND[1]:g} Hz"
     )
     scale, units = "log period (s)", "in log period"
-    is_logarithm = True
+    is_logarithm, level_units = True, "s"
     note = "Higher is slower. It is corrected for run length, censoring and noise."
 
     def level(self, values: FloatArray) -> float:
