@@ -117,7 +117,8 @@ def fitted(n_studies=12, n_labellings=8):
             contrast = rng.choice(standard_contrasts(own.design))
             test, inside = own.test(contrast, settings, None), own.fit.regions.labels > 0
             tables = {"voxels": pd.DataFrame({"p": test.p[inside], "p_fwe": test.p_fwe.min()})}
-            tables |= {x.table: x.test(own, contrast, settings).table for x in MEASURES}
+            asked = (x for x in MEASURES if x.is_asked(settings))
+            tables |= {x.table: x.test(own, contrast, settings).table for x in asked}
             rows += [{"design": name, "measure": k} | rates(x) for k, x in tables.items()]
     summarise("Nothing planted, a standard contrast at random", rows, ("design", "measure"))
 
