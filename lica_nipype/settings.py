@@ -321,8 +321,9 @@ class Modelling(Section):
     title = "Design"
     formula: str | None = setting(
         None,
-        "covariates, such as 'group + age + sex'. Each term gets an effect at each visit. It may "
-        "also hold within(x), between(x), poly(x, 2), spline(x, 3) and randomised(arm)",
+        "covariates, such as 'group + age + sex'. Put the one to test first. Each term gets an "
+        "effect at each visit. It may also hold within(x), between(x), poly(x, 2), spline(x, 3) "
+        "and randomised(arm)",
         "TEXT",
     )
     constant_terms: tuple[str, ...] = setting(

@@ -157,6 +157,7 @@ def lead(context: Context, show: Gallery, viewer: Viewer | None) -> dict[str, An
         text += [own[0].sentence, own[0].verdict, remarks[own[0]]]
         if len(own) > 1:
             text.append(f"The same place gave {count(len(own) - 1, 'other finding')}.")
+    text += ["Effects that were picked for being significant tend to be too large."] * bool(places)
     text += (stated := stated_tests(analysis, context.naming.names))
     if n_exploratory := count_exploratory(analysis):
         text.append(f"A more lenient correction left {count(n_exploratory, 'exploratory result')}.")

@@ -148,8 +148,9 @@ class MethodsOfTests(Paragraphs):
                 text.append(
                     "Maps were also averaged over Gaussian patches of several widths, centred "
                     "throughout the tested area. A patch's z used a variance that was pulled "
-                    "towards that of the patches around it. Patches whose effect only mirrored "
-                    "another's in a relative map were dropped. Clusters were formed at |z| above "
+                    "towards that of the patches around it. Since maps have a fixed size, a "
+                    "fall in one place raises the rest; patches that changed only in that way "
+                    "were dropped. Clusters were formed at |z| above "
                     f"{testing['cluster_threshold']:g}, and each took its best patch's p-value."
                 )
             elif method == "tfce":
@@ -162,7 +163,8 @@ class MethodsOfTests(Paragraphs):
                 f"the signs of whole {units} residuals {self._cite('cameron2008')}"
                 + ", using the sandwich variance" * (is_model and method != "patches")
                 + "."
-                + " People who shared a coefficient with few others had one sign." * are_tied
+                + " People with dependent residuals, as in a small site, were flipped together."
+                * are_tied
             )
         if few:
             text.append(f"Too few people carried {listed(few)} for a family-wise p-value.")
@@ -202,8 +204,8 @@ class MethodsOfTests(Paragraphs):
         if len(context.components) > 1 and context.record.format_version >= 4:
             text.append(
                 "Correlations were between the time courses found by regressing the visit on the "
-                "part of each of those maps that lay above its median, after the maps had been "
-                "allowed to overlap."
+                "part of each of those maps that lay above its median, after the overlap that "
+                "ICA removes had been restored."
             )
         if len(context.components) > 1 and context.model.fit.attenuation is not None:
             text.append("Correlations were corrected for differences in noise between visits.")
@@ -216,7 +218,8 @@ class MethodsOfTests(Paragraphs):
         if not context.model.fit.is_from_before_format_4:
             text.append(
                 "Since noise shrinks changes in these measures, the limits of a difference's 95% "
-                f"interval were divided by {LEAST_READ:g} wherever that widened it."
+                f"interval were divided by {LEAST_READ:g} wherever that widened it. That "
+                "factor comes from lica-nipype's simulations."
             )
         if not context.analysis.has_p_study:
             return [*text, "No correction was made across contrasts."]

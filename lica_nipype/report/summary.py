@@ -18,6 +18,7 @@ from lica_nipype.report.wording import (
     steps_of,
     verdict_in_words,
 )
+from lica_nipype.stats.design.matrix import Design
 from lica_nipype.stats.design.power import PEOPLE_NEEDED
 from lica_nipype.stats.measures import KINDS
 from lica_nipype.stats.measures.base import Row
@@ -117,19 +118,20 @@ def _unbounded(analysis: Analysis, result: ContrastResult, networks: dict[str, s
     return f"Smaller effects remain possible, and these limits leave out {uncovered}."
 
 
+def _bearing_on_change(result: ContrastResult, design: Design) -> tuple[bool, int]:
+    """Return whether a contrast is of change, and its steps: 2 for a difference in change."""
+    steps = (steps_of(result, design) or ([], {}))[0]
+    return any(step.is_change for step in steps), len(steps)
+
+
 def ruled_out(analysis: Analysis, names: list[str | None]) -> str:
     """Say how large an effect the intervals exclude, for the contrast that says most of change."""
     design = analysis.study.design
-
-    def rank(result: ContrastResult) -> tuple[bool, int]:
-        steps = (steps_of(result, design) or ([], {}))[0]
-        return any(step.is_change for step in steps), len(steps)
-
     sized = [own for own in analysis.contrasts.values() if not own.summary["Omnibus"]]
     sized = [own for own in sized if not is_level(own)]
     if not sized:
         return ""
-    result, parts = max(reversed(sized), key=rank), []
+    result, parts = max(reversed(sized), key=lambda own: _bearing_on_change(own, design)), []
     for table, as_share, noun in (
         (result.regions, np.asarray, "region"),
         (result.strength, np.expm1, "network's strength"),
@@ -154,20 +156,29 @@ def adjustments(analysis: Analysis) -> str:
     formula, text = analysis.study.design.formula, []
     if terms := [formula.spelt(term) for term in formula.terms]:
         text.append(f"The model held {listed(terms)}.")
+    tested = {*formula.first, *formula.curves, *formula.parts}
+    others = [formula.spelt(term) for term in formula.terms if tested.isdisjoint(term)]
+    if others and analysis.contrasts and not analysis.description.settings.get("contrast"):
+        text.append(f"The tests were adjusted for {listed(others)}, which they did not test.")
     if formula.cluster_by:
         text.append(f"People who share a {formula.cluster_by} counted as one unit.")
     return " ".join(text)
 
 
 def _place(analysis: Analysis, finding: Finding) -> tuple[str, ...]:
-    """Return a key that findings about one thing share. A cluster goes with the region it is in."""
+    """Return a key that findings about one thing share.
+
+    A cluster goes with a region if half of either lies in the other.
+    """
     row, regions = finding.row, analysis.stored.fit.regions
     if row["measure"] != "cluster":
         return (row["name"],)
     index = analysis.model.names.index(row["component"])
     if regions:
-        own = regions.labels[index, finding.result._values("cluster_map")[index] == row["cluster"]]
-        if most := np.bincount(own).argmax():
+        labels = regions.labels[index]
+        own = labels[finding.result._values("cluster_map")[index] == row["cluster"]]
+        most = np.bincount(own[own > 0], minlength=1).argmax()
+        if most and 2 * (own == most).sum() >= min(len(own), (labels == most).sum()):
             return (regions.names(analysis.model.names)[most - 1],)
     return row["component"], row["anatomy"] if isinstance(row.get("anatomy"), str) else row["name"]
 
@@ -219,8 +230,8 @@ def stated_tests(analysis: Analysis, names: list[str | None]) -> list[str]:
 def findings_by_place(analysis: Analysis, names: list[str | None]) -> list[list[Finding]]:
     """Return the findings, the strongest first, with those about one place together.
 
-    One change often passes under several contrasts, and as both a region and a cluster. `names`
-    are the networks' names.
+    One change often passes under several contrasts, and as both a region and a cluster. A place
+    leads with its difference in change, if it has one. `names` are the networks' names.
     """
     table, describe = analysis.findings, _describer(analysis, names)
     table = table[table["p_study"] < ALPHA]
@@ -242,4 +253,8 @@ def findings_by_place(analysis: Analysis, names: list[str | None]) -> list[list[
         text = describe(row, result)
         finding = Finding(row, result, text, verdict_in_words(row["robust"], row["caveat"]))
         found.setdefault(_place(analysis, finding), []).append(finding)
-    return list(found.values())
+    design = analysis.study.design
+    return [
+        sorted(own, key=lambda x: _bearing_on_change(x.result, design) != (True, 2))
+        for own in found.values()
+    ]

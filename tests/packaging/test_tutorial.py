@@ -23,7 +23,7 @@ def test_the_tutorial_leads_to_its_figure_and_its_sentence(tmp_path):
         printed += " ".join((done.stdout + done.stderr).split())
     assert "Warning" not in printed and "8 networks in" in printed
     place = r"(precuneus|cingulate cortex) at \(.{5,15}\) mm"
-    assert re.search(rf"1\. In the default mode network .{{20,60}} {place} fell by", printed)
+    assert re.search(rf"1\. In the default mode network, .{{20,60}} {place} fell by", printed)
     assert list(tmp_path.glob("out/figures/desc-lica/finding-1_*.png"))
     assert (tmp_path / "trajectories.pdf").stat().st_size > 5000
     assert pd.read_csv(tmp_path / "precuneus.csv").participant_id.nunique() == 32

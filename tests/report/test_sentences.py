@@ -168,3 +168,20 @@ def test_a_study_without_findings_says_what_is_ruled_out_and_takes_a_users_atlas
     assert set(results.regions.anatomy) == {"'=<b>brain"} and "<b>brain" not in page_of(output)
     analyse(study, output, "-n 3 --formula group --n-permutations 0")
     assert "No corrected test was run" in text_of(output)
+
+
+def test_a_place_leads_with_its_difference_in_change_whatever_is_strongest(results, monkeypatch):
+    analysis = results._analysis
+    is_wanted = analysis.findings.contrast.str.contains("Vs.*Change")
+    p_study = np.where(is_wanted, 0.04, 0.001)
+    monkeypatch.setitem(vars(analysis), "findings", analysis.findings.assign(p_study=p_study))
+    places = findings_by_place(analysis, results._figures.naming.names)
+    wanted = set(analysis.findings.contrast[is_wanted])
+    kinds = [[x.result.name in wanted for x in own] for own in places]
+    mixed = [own for own in kinds if any(own) and not all(own)]
+    assert mixed and all(own == sorted(own, reverse=True) for own in mixed)
+
+
+def test_the_paragraph_says_which_terms_were_not_tested(output):
+    text = (output / "logs/desc-lica_RESULTS.md").read_text()
+    assert "The tests were adjusted for age, which they did not test." in text

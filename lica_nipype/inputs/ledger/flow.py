@@ -118,7 +118,10 @@ def in_short(table: pd.DataFrame) -> list[str]:
     is_due = is_planned(n_due, table["enrolled"])
     last = table.assign(due=n_due)[is_due].groupby("group", sort=False).tail(1)
     if last["lost"].any():
-        shares = (f"{x['lost']:,} of {x['due']:,} ({x['group']})" for x in last.to_dict("records"))
+        shares = (
+            f"{x['lost']:,} of {x['due']:,}" + f" ({x['group']})" * (x["group"] != "everyone")
+            for x in last.to_dict("records")
+        )
         text.append(
             f"Of the people who were due at their last visit, these were lost: {some(shares)}."
         )

@@ -69,7 +69,7 @@ def _warn_of_wild_values(design: Design) -> None:
             f"{column} is {some(named)}, while everybody else's lies between {rest.min():g} and "
             f"{rest.max():g}. That makes up {squares[wild].sum() / squares.sum():.0%} of its "
             "variation, so tests that involve it have little power. Correct the value or, if it is "
-            "right, transform the column or leave the person out."
+            "right, use a transformed column, such as its logarithm, or leave the person out."
         )
 
 
