@@ -3,15 +3,13 @@
 python -m benchmarks.scale [PEOPLE ...]
 
 The visits are links to the reductions of 200 simulated people on a 16 mm grid, so that the disk
-suffices. The sizes take turns, and each figure is the median of three. The group stage is also run
-once with --networks. It all takes over an hour.
+suffices. The first size is also run with --networks. It all takes about a quarter of an hour.
 """
 
 import json
 import os
 import shutil
 import sys
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -78,11 +76,10 @@ def run(desc, *options):
 
 if __name__ == "__main__":
     rows = []
-    for turn, size in product(range(3), map(int, sys.argv[1:] or [1000, 10_000])):
+    for turn, size in enumerate(map(int, sys.argv[1:] or [1000, 10_000])):
         repeat(size)
         rows.append({"people": size, "networks": "own"} | run("lica", "-v"))
         if turn == 0:
             fixed = run("fixed", "--networks", source(), "-v")
             rows.append({"people": size, "networks": "fixed"} | fixed)
-        show("Each run so far", pd.DataFrame(rows))
-    show("The group stage", pd.DataFrame(rows).groupby(["networks", "people"]).median())
+        show("The group stage", pd.DataFrame(rows))

@@ -13,7 +13,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
-from zlib_ng import gzip_ng
 
 from benchmarks.studies import SCRATCH, show
 from benchmarks.timing import (
@@ -30,6 +29,7 @@ from benchmarks.timing import (
 )
 from lica_nipype import load_results
 from lica_nipype.arrays import parallel_each, threads
+from lica_nipype.compression import open_stream
 from lica_nipype.model.patches import patches_of
 
 STAGES = {
@@ -53,7 +53,7 @@ def reading(paths):
     """The time to decompress files, on two threads."""
 
     def inflate(path):
-        with gzip_ng.open(path) as stream:
+        with open_stream(path, is_read_whole=True) as stream:
             while stream.read(2**17):
                 pass
 

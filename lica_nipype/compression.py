@@ -1,13 +1,16 @@
-"""Fast gzip compression that always gives the same bytes for the same content."""
+"""Reading and writing gzip quickly. The same content is always written as the same bytes."""
 
 import struct
+import time
 import zlib
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from isal import isal_zlib
+from isal import igzip, isal_zlib
+from zlib_ng import gzip_ng, zlib_ng
 
 from lica_nipype.arrays import BoolArray, IntArray
 
@@ -15,6 +18,28 @@ _GZIP, _RAW = 31, -15
 _MOST_IN_A_BLOCK, _LAST_BLOCK = 8000, b"\x03\x00"
 _EMPTY_BLOCK = b"\x00\x00\x00\xff\xff"
 _MOST_OVERHEAD, _MOST_REPEATS = 0.15, 0.1
+_SMALLEST_TRIED, _TRIAL = 2**24, 2**20
+GZIP_ERRORS = zlib.error, zlib_ng.error, isal_zlib.error
+
+
+def open_stream(path: Path, is_read_whole: bool = False) -> Any:
+    """Open a file's bytes, decompressing them if its name ends in .gz.
+
+    Whether zlib-ng or ISA-L is quicker depends on the processor and on how the file was packed. So
+    both are timed on the start of a large file that `is_read_whole`.
+    """
+    if path.suffix != ".gz":
+        return path.open("rb")
+
+    def seconds(library: Any) -> float:
+        with library.open(path, "rb") as stream:
+            stream.read(_TRIAL)  # The first slices are mostly empty.
+            start = time.thread_time()
+            stream.read(_TRIAL)
+            return time.thread_time() - start
+
+    is_tried = is_read_whole and path.stat().st_size >= _SMALLEST_TRIED
+    return (min((gzip_ng, igzip), key=seconds) if is_tried else gzip_ng).open(path, "rb")
 
 
 def write_gzip(file: BinaryIO, head: bytes, body: Iterable[bytes | memoryview]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from lica_nipype.arrays import BoolArray, FloatArray, blocks
 
 FWHM_IN_SIGMAS = np.sqrt(8 * np.log(2))
-_ROWS_IN_A_BAND = 16
+_ROWS_IN_A_BAND = 12
 
 
 def _bands(length: int, sigma: float) -> Iterator[tuple[slice, slice, FloatArray]]:

@@ -17,19 +17,14 @@ import numpy as np
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.cifti2 import BrainModelAxis, Cifti2Extension
 from nibabel.cifti2.cifti2_axes import from_index_mapping
-from zlib_ng import gzip_ng
 
 from lica_nipype.arrays import FloatArray
+from lica_nipype.compression import open_stream
 from lica_nipype.errors import InputError
 from lica_nipype.images.grid import SurfaceGrid, cifti_rows
 
 _GOLDEN_RATIO = 0.618034
 """The step between labels' hues, which keeps neighbouring numbers far apart in colour."""
-
-
-def open_stream(path: Path) -> Any:
-    """Open an image's bytes, decompressing them if its name ends in .gz."""
-    return gzip_ng.open(path, "rb") if path.suffix == ".gz" else path.open("rb")
 
 
 def is_series(path: Path) -> bool:

@@ -2,7 +2,6 @@
 
 import errno
 import math
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,12 +11,12 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from nibabel.arrayproxy import ArrayProxy
-from zlib_ng import zlib_ng
 
 from lica_nipype.arrays import VALUES_IN_CACHE, BoolArray, FloatArray, IntArray, blocks
+from lica_nipype.compression import GZIP_ERRORS, open_stream
 from lica_nipype.errors import InputError
 from lica_nipype.files import require_content
-from lica_nipype.images.cifti import open_cifti, open_stream
+from lica_nipype.images.cifti import open_cifti
 from lica_nipype.images.formats import why_unread
 from lica_nipype.images.grid import Grid, Mask, SurfaceGrid, VolumeGrid, check_resamplable, mask_on
 
@@ -38,8 +37,7 @@ _DAMAGE: tuple[Any, ...] = (
     ValueError,
     OverflowError,
     SyntaxError,
-    zlib.error,
-    zlib_ng.error,
+    *GZIP_ERRORS,
     nib.wrapstruct.WrapStructError,
     nib.spatialimages.HeaderDataError,
     nib.cifti2.Cifti2HeaderError,
@@ -123,7 +121,7 @@ class ImageFile:
         n_voxels = self.grid.size if columns is None else len(columns)
         values = np.empty((count, n_voxels), np.float32)
         with _reading(self.path), np.errstate(over="ignore", invalid="ignore"):
-            with open_stream(self.path) as stream:
+            with open_stream(self.path, count == self.n_volumes) as stream:
                 stream.read(self.proxy.offset)
                 if isinstance(self.grid, SurfaceGrid):
                     self._read_series(stream, inside, values)

@@ -3,6 +3,7 @@
 import gzip
 import io
 import subprocess
+from itertools import cycle
 
 import nibabel as nib
 import numpy as np
@@ -10,7 +11,10 @@ import pytest
 from isal import igzip, isal_zlib
 from zlib_ng import gzip_ng
 
+from lica_nipype import compression
 from lica_nipype.compression import write_gzip, write_masked_gzip
+from lica_nipype.errors import InputError
+from lica_nipype.images.reading import ImageFile
 
 HEAD = nib.Nifti1Header().binaryblock + bytes(4)
 
@@ -69,3 +73,22 @@ def test_maps_that_mostly_repeat_one_value_are_compressed():
         file := io.BytesIO(), HEAD, np.ones(50_000, bool), np.ones((2, 50_000), "f4"), 1
     )
     assert len(file.getvalue()) < 10_000
+
+
+@pytest.mark.parametrize("times, library", [((0, 1, 0, 2), gzip_ng), ((0, 2, 0, 1), igzip)])
+def test_either_library_reads_an_image_and_finds_damage(tmp_path, monkeypatch, times, library):
+    monkeypatch.setattr(compression, "_SMALLEST_TRIED", 0)
+    monkeypatch.setattr(compression, "_TRIAL", 500)
+    monkeypatch.setattr(compression.time, "thread_time", cycle(times).__next__)
+    values = masked_noise(20**3 * 50).reshape(50, 20, 20, 20)
+    nib.Nifti1Image(values.T, np.eye(4)).to_filename(path := tmp_path / "bold.nii.gz")
+    with compression.open_stream(path, is_read_whole=True) as stream:
+        assert type(stream).__module__ == library.__name__
+    image, content = ImageFile.open(path), path.read_bytes()
+    assert np.array_equal(image.read(), values.reshape(50, -1))
+    half = len(content) // 2
+    changed = [content[:at] + bytes(99) + content[at + 99 :] for at in (half, half + 9000)]
+    for spoilt in (content[:half], content[:-8] + bytes(8), *changed):
+        path.write_bytes(spoilt)
+        with pytest.raises(InputError, match="damaged or cut short"):
+            image.read()
