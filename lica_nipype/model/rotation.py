@@ -25,7 +25,7 @@ from lica_nipype.model.iteration import FEW_COMPONENTS, must_settle, nearest_ort
 
 STARTS_PER_RESTART = 5
 _MOST_STEPS, _STARTS_AT_ONCE = 1000, 25
-_TOLERANCE, _ROUGH_TOLERANCE = 1e-6, 5e-5
+_TOLERANCE, _ROUGH_TOLERANCE = 1e-6, 1e-5
 # Each step keeps this much of the last one, without which the iteration can go round in circles.
 _DAMPING = 0.5
 _LEAST_SKEWNESS, _LEAST_KURTOSIS = 0.5, 1.0
