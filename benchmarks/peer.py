@@ -24,6 +24,7 @@ from joblib import Parallel, delayed
 from nilearn.decomposition import CanICA
 from nilearn.maskers import NiftiMasker
 from nilearn.masking import unmask
+from nilearn.signal import clean
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -32,6 +33,8 @@ MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 SIGNALS = {"36P": [*MOTION, "csf", "white_matter", "global_signal"], "24P": MOTION, "none": []}
 EXPANSIONS = ("", "_derivative1", "_power2", "_derivative1_power2")
 MASK_COVERAGE = 0.95
+# Voxels cleaned at once. With all of them, a run of 400 volumes at 2 mm takes nilearn 12 GB.
+BLOCK = 80_000
 
 
 @dataclass(frozen=True)
@@ -62,16 +65,25 @@ def denoise(
             censored |= confounds["framewise_displacement"] > settings.fd_thresh
         kept = np.flatnonzero(~censored) if censored.any() else None
     masker = NiftiMasker(
-        mask,
-        smoothing_fwhm=settings.smoothing or None,
-        standardize=None,
-        high_pass=settings.lower_bpf or None,
-        low_pass=settings.upper_bpf or None,
-        t_r=repetition_time,
-        reports=False,
-        clean_args={"butterworth__copy": True},
+        mask, smoothing_fwhm=settings.smoothing or None, standardize=None, reports=False
     )
-    series = masker.fit().transform(image, confounds=regressors, sample_mask=kept)
+    whole = masker.fit().transform(image)
+    series = np.hstack(
+        [
+            clean(
+                whole[:, start : start + BLOCK],
+                detrend=False,
+                standardize=None,
+                sample_mask=kept,
+                confounds=regressors,
+                low_pass=settings.upper_bpf or None,
+                high_pass=settings.lower_bpf or None,
+                t_r=repetition_time,
+                butterworth__copy=True,
+            )
+            for start in range(0, whole.shape[1], BLOCK)
+        ]
+    )
     return np.ascontiguousarray(series - series.mean(axis=0), dtype=np.float32)
 
 
